@@ -1,0 +1,67 @@
+"""Just enough of the Hub's HTTP interface, on loopback, for the real client to create, upload and download."""
+
+import base64
+import hashlib
+import json
+import re
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+COMMIT = "a" * 40
+
+
+class MockHub(ThreadingHTTPServer):
+    def __init__(self):
+        super().__init__(("127.0.0.1", 0), _Handler)
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.reset()
+        threading.Thread(target=self.serve_forever, daemon=True).start()
+
+    def reset(self):
+        self.repos = {}  # id -> path -> bytes
+        self.tokens = set()
+        self.refuses_commits = False
+
+
+class _Handler(BaseHTTPRequestHandler):
+    def log_message(self, *args):
+        pass
+
+    def reply(self, body, status=200, **headers):
+        data = body if isinstance(body, bytes) else json.dumps(body).encode()
+        self.send_response(status)
+        for name, value in {"Content_Length": len(data), **headers}.items():
+            self.send_header(name.replace("_", "-"), str(value))
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(data)
+
+    def do_GET(self):
+        file = re.fullmatch(r"/(?:datasets/)?([^/]+/[^/]+)/resolve/[^/]+/(.+)", self.path)
+        if file and (data := self.server.repos.get(file[1], {}).get(file[2])) is not None:
+            return self.reply(data, X_Repo_Commit=COMMIT, ETag=hashlib.sha1(data).hexdigest())
+        if (repo := re.match(r"/api/models/([^/]+/[^/?]+)", self.path)) and repo[1] in self.server.repos:
+            return self.reply({"id": repo[1], "sha": COMMIT})
+        return self.reply({"error": "Repository not found"}, 404, X_Error_Code="RepoNotFound")
+
+    do_HEAD = do_GET
+
+    def do_POST(self):
+        hub, body = self.server, self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        hub.tokens.add(self.headers.get("Authorization"))
+        if self.path == "/api/repos/create":
+            request = json.loads(body)
+            repo = f"{request.get('organization') or 'user'}/{request['name']}"
+            hub.repos.setdefault(repo, {})
+            return self.reply({"url": f"{hub.url}/{repo}"})
+        if "/preupload/" in self.path:
+            files = json.loads(body)["files"]
+            return self.reply({"files": [{**file, "uploadMode": "regular", "shouldIgnore": False} for file in files]})
+        if commit := re.match(r"/api/models/(.+)/commit/", self.path):
+            if hub.refuses_commits:
+                return self.reply({"error": "Storage is full"}, 403)
+            for entry in map(json.loads, body.splitlines()):
+                if entry["key"] == "file":
+                    hub.repos[commit[1]][entry["value"]["path"]] = base64.b64decode(entry["value"]["content"])
+            return self.reply({"commitUrl": f"{hub.url}/{commit[1]}/commit/{COMMIT}", "commitOid": COMMIT})
+        return self.reply({})

@@ -1,0 +1,61 @@
+"""Joining and cutting the padded batches that carry rollouts to the loss."""
+
+from collections.abc import Sequence
+
+import torch
+from torch.nn.functional import pad
+
+Batch = dict[str, torch.Tensor]
+
+WEIGHTS = "aggregation_weights"
+PROMPT_KEYS = ("prompt_ids", "prompt_mask")  # (rows, P), padded on the left
+COMPLETION_KEYS = (  # (rows, C), padded on the right
+    "completion_ids",
+    "completion_mask",
+    "tool_mask",
+    "old_per_token_logps",
+    "ref_per_token_logps",
+    "sampling_per_token_logps",
+)
+
+
+def loss_lengths(batch: Batch) -> torch.Tensor:
+    """L_i: the tokens of each response that carry loss."""
+    return (batch["completion_mask"] * batch.get("tool_mask", 1)).sum(1)
+
+
+def unknown_keys(batch: Batch) -> list[str]:
+    """Entries whose layout is not known here, so that their rows cannot be moved."""
+    return [
+        key
+        for key, value in batch.items()
+        if key not in PROMPT_KEYS + COMPLETION_KEYS and not (torch.is_tensor(value) and value.ndim <= 1)
+    ]
+
+
+def concatenate(batches: Sequence[Batch]) -> Batch:
+    joined = {}
+    for key, first in batches[0].items():
+        parts = [batch[key] for batch in batches]
+        if first.ndim == 2:
+            width = max(part.shape[1] for part in parts)
+            gaps = [width - part.shape[1] for part in parts]
+            parts = [pad(p, (gap, 0) if key in PROMPT_KEYS else (0, gap)) for p, gap in zip(parts, gaps, strict=True)]
+        joined[key] = torch.cat(parts) if first.ndim else first
+    return joined
+
+
+def select(batch: Batch, rows: torch.Tensor, prompt_width: int, completion_width: int) -> Batch:
+    """A copy of `rows`, cut to the given widths."""
+    columns = {
+        **dict.fromkeys(PROMPT_KEYS, slice(-prompt_width, None)),
+        **dict.fromkeys(COMPLETION_KEYS, slice(completion_width)),
+    }
+    return {
+        key: value[rows, columns[key]] if key in columns else value[rows] if value.ndim else value
+        for key, value in batch.items()
+    }
+
+
+def round_up(width: int, multiple: int | None) -> int:
+    return -(-width // (multiple or 1)) * (multiple or 1)

@@ -1,0 +1,145 @@
+"""`GRPOConfig` with the aggregation, sampling and speed options. docs/options.md explains each."""
+
+import math
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+from trl import GRPOConfig
+
+from .errors import InputError, check_choice, check_range
+from .weights import AGGREGATIONS
+
+OBJECTIVES = ("clipped", "cispo", "sapo", "vespo")
+_BASELINES = ("grpo", "dapo", "dr_grpo")
+_REFUSED_LOSS_TYPES = {
+    "bnpo": "it normalises within each micro-batch, so its gradient depends on the batch layout. Use `dapo`",
+    "luspo": "it is an aggregation of its own. `aggregation: dr_grpo` with `vl_max_length: 1` has the same weights",
+}
+_RANGES: dict[str, tuple[float, float]] = {
+    "vl_alpha": (0, 1),
+    "top_p": (0, 1),
+    "min_p": (0, 1),
+    "top_entropy_quantile": (0, 1),
+    **dict.fromkeys(("beta", "epsilon", "epsilon_high", "learning_rate", "temperature", "top_k"), (0, math.inf)),
+    **dict.fromkeys(
+        (
+            "vl_max_length", "vl_min_length", "responses_per_step", "dynamic_sampling_max_rounds",
+            "dynamic_sampling_oversample", "max_nonfinite_steps", "max_tokens_per_pass", "max_rows_per_generate",
+            "max_completion_length", "num_generations_eval", "num_iterations", "generation_batch_size",
+            "steps_per_generation", "gradient_accumulation_steps", "per_device_train_batch_size",
+            "per_device_eval_batch_size",
+        ),
+        (1, math.inf),
+    ),
+    "num_generations": (2, math.inf),
+}  # fmt: skip
+_CHOICES = {
+    "aggregation_scope": ("batch", "group"),
+    "importance_sampling_level": ("token", "sequence"),
+    "multi_objective_aggregation": ("sum_then_normalize", "normalize_then_sum"),
+    "vllm_mode": ("colocate", "server"),
+}
+
+
+def _option(default: Any, help: str) -> Any:
+    return field(default=default, metadata={"help": help})
+
+
+def _launched_processes() -> int:
+    """`world_size` would set up the devices before TrainingArguments is ready for that."""
+    return int(os.environ.get("WORLD_SIZE", 1))
+
+
+@dataclass
+class VLNormGRPOConfig(GRPOConfig):
+    """Every `GRPOConfig` field, and those below."""
+
+    # None tells "not given" from a choice. Both hold a name after construction.
+    aggregation: str | None = _option(None, "vl_norm (the default), grpo, dapo or dr_grpo.")
+    loss_type: str | None = _option(None, "The per-token objective: clipped (the default), cispo, sapo or vespo.")
+    vl_alpha: float = _option(1.0, "The exponent α of VL Norm, from 0 to 1.")
+    aggregation_scope: str = _option("batch", "Normalise over the generation `batch`, or within each `group`.")
+    vl_max_length: int | None = _option(None, "The constant M. Defaults to max_completion_length.")
+    vl_min_length: int = _option(1, "Floor on a response's length in L^-α.")
+    responses_per_step: int | None = _option(
+        None, "Responses in an optimizer step over all devices. Sets gradient_accumulation_steps."
+    )
+
+    task_reward: str | None = _option(None, "Name of the reward function that says what is solved. Default: the first.")
+    solved_threshold: float | None = _option(
+        0.5, "A task reward above this counts as 1, others as 0. None keeps graded rewards as they are."
+    )
+    dynamic_sampling: bool = _option(False, "Train only on groups whose task score varies.")
+    dynamic_sampling_max_rounds: int = _option(10, "Rounds of sampling for one batch, at most.")
+    dynamic_sampling_oversample: int = _option(1, "Batches' worth of prompts drawn in a round.")
+    eval_loss: bool = _option(True, "Compute the loss during evaluation, which costs a forward pass.")
+    max_nonfinite_steps: int = _option(10, "Stop after this many non-finite gradients in a row.")
+
+    skip_zero_gradient_rows: bool = _option(True, "Run no pass for a row that cannot add to the gradient.")
+    regroup_by_tokens: bool = _option(True, "Cut an optimizer step into passes by tokens, balanced across devices.")
+    max_tokens_per_pass: int | None = _option(
+        None, "Token budget of a pass. Default: per_device_train_batch_size times the step's longest row."
+    )
+    trim_padding: bool = _option(True, "Drop left padding, and run the LM head on response tokens only.")
+    retire_finished_rows: bool = _option(True, "Without vLLM, stop decoding a row once it has ended.")
+    share_prefill: bool = _option(True, "Without vLLM, read each prompt once for its whole group.")
+    max_rows_per_generate: int | None = _option(None, "Without vLLM, decode at most this many rows at once a device.")
+
+    gradient_accumulation_steps: int = _option(1, "Micro-batches in an optimizer step.")
+    per_device_eval_batch_size: int = _option(8, "Responses a device evaluates at once, rounded to whole questions.")
+
+    def __post_init__(self) -> None:
+        for key, (low, high) in _RANGES.items():
+            check_range(key, getattr(self, key), low, high)
+        for key, choices in _CHOICES.items():
+            check_choice(key, getattr(self, key), choices)
+        if self.temperature == 0:
+            raise InputError(
+                "`temperature` must be above 0: log-probabilities are divided by it. For greedy, top_k: 1."
+            )
+        self._resolve_aggregation()
+        self._resolve_batch_sizes()
+        super().__post_init__()
+        check_choice("scale_rewards", self.scale_rewards, ("group", "batch", "none"))
+        step_size = self.per_device_train_batch_size * self.world_size * self.gradient_accumulation_steps
+        if self.responses_per_step not in (None, step_size):
+            raise InputError(
+                f"WORLD_SIZE says {_launched_processes()} processes, but {self.world_size} joined. "
+                "On CPUs, set `use_cpu: true`, or with DeepSpeed `ddp_backend: gloo`."
+            )
+
+    def _resolve_aggregation(self) -> None:
+        self.loss_type = self.loss_type or "clipped"
+        if self.loss_type in _REFUSED_LOSS_TYPES:
+            raise InputError(f"`loss_type: {self.loss_type}` is not supported: {_REFUSED_LOSS_TYPES[self.loss_type]}.")
+        check_choice("loss_type", self.loss_type, OBJECTIVES + _BASELINES)
+        implied = self.loss_type if self.loss_type in _BASELINES else None
+        self.aggregation = self.aggregation or implied or "vl_norm"
+        check_choice("aggregation", self.aggregation, AGGREGATIONS)
+        if implied not in (None, self.aggregation):
+            raise InputError(
+                f"`loss_type: {implied}` names an aggregation, and `aggregation: {self.aggregation}` another. "
+                "Remove `loss_type`."
+            )
+        if self.aggregation in ("vl_norm", "dr_grpo") and not (self.vl_max_length or self.max_completion_length):
+            raise InputError(f"`{self.aggregation}` needs `vl_max_length` when `max_completion_length` is None.")
+
+    def _resolve_batch_sizes(self) -> None:
+        responses = self.num_generations_eval or self.num_generations
+        self.per_device_eval_batch_size = max(1, self.per_device_eval_batch_size // responses) * responses
+        if self.responses_per_step is None:
+            return
+        processes = _launched_processes()
+        accumulation, remainder = divmod(self.responses_per_step, self.per_device_train_batch_size * processes)
+        if remainder:
+            raise InputError(
+                f"`responses_per_step` ({self.responses_per_step}) does not divide by `per_device_train_batch_size` "
+                f"({self.per_device_train_batch_size}) times {processes} process(es). Change one of them."
+            )
+        if self.gradient_accumulation_steps not in (1, accumulation):
+            raise InputError(
+                f"`responses_per_step` makes `gradient_accumulation_steps` {accumulation}, but it is set to "
+                f"{self.gradient_accumulation_steps}. Leave it out, or set `responses_per_step: null`."
+            )
+        self.gradient_accumulation_steps = accumulation

@@ -1,0 +1,126 @@
+"""A decoding loop for `generate(custom_generate=...)` that reads each prompt once and retires finished rows.
+
+`generate` still builds the logits processors and stopping rules, so every sampling option means what it did.
+"""
+
+from typing import Any
+
+import torch
+import transformers
+from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
+
+from .kv_cache import AppendingLayer
+
+# Retiring rows copies the cache, so it waits until this share of the batch has finished.
+RETIRE_SHARE = 1 / 8
+SAMPLING_BLOCK = 256
+
+# These keep no state for a row, so rows may leave the batch.
+_ROW_BLIND_PROCESSORS = (
+    "EpsilonLogitsWarper", "EtaLogitsWarper", "ExponentialDecayLengthPenalty", "ForcedBOSTokenLogitsProcessor",
+    "ForcedEOSTokenLogitsProcessor", "InfNanRemoveLogitsProcessor", "LogitNormalization", "MinLengthLogitsProcessor",
+    "MinNewTokensLengthLogitsProcessor", "MinPLogitsWarper", "NoBadWordsLogitsProcessor",
+    "NoRepeatNGramLogitsProcessor", "RepetitionPenaltyLogitsProcessor", "SequenceBiasLogitsProcessor",
+    "SuppressTokensAtBeginLogitsProcessor", "SuppressTokensLogitsProcessor", "TemperatureLogitsWarper",
+    "TopKLogitsWarper", "TopPLogitsWarper", "TypicalLogitsWarper",
+)  # fmt: skip
+_KNOWN_INPUTS = {"attention_mask", "position_ids", "cache", "use_cache", "logits_to_keep"}
+
+
+class NotCovered(Exception):
+    """The loop does not cover this model or option. Raised before anything is computed or drawn."""
+
+
+def decode(
+    model: transformers.PreTrainedModel,
+    input_ids: torch.Tensor,
+    logits_processor: transformers.LogitsProcessorList,
+    stopping_criteria: transformers.StoppingCriteriaList,
+    generation_config: transformers.GenerationConfig,
+    retire_finished_rows: bool = True,
+    share_prefill: bool = True,
+    **model_kwargs: Any,
+) -> torch.Tensor:
+    """Prompts and completions, padded after each row's end, as `generate` returns them.
+
+    Like `generate`, it waits for the device once a token, to learn how many rows are unfinished.
+    """
+    _check_covered(logits_processor, generation_config, model_kwargs)
+    cache = model_kwargs["cache"]
+    cache.layers = [AppendingLayer() if type(layer) is DynamicLayer else layer for layer in cache.layers]
+    fixed = {key: value for key, value in model_kwargs.items() if key in ("cache", "use_cache", "logits_to_keep")}
+    mask, positions = model_kwargs.get("attention_mask"), model_kwargs["position_ids"].expand_as(input_ids)
+
+    def next_logits(ids: torch.Tensor, mask: torch.Tensor | None, positions: torch.Tensor) -> torch.Tensor:
+        return model(input_ids=ids, attention_mask=mask, position_ids=positions, **fixed).logits[:, -1].float()
+
+    if share_prefill:
+        first, owner = _repeated_rows(torch.cat([input_ids, positions], dim=1))
+        logits = next_logits(input_ids[first], None if mask is None else mask[first], positions[first])[owner]
+        cache.batch_select_indices(owner)
+    else:
+        logits = next_logits(input_ids, mask, positions)
+
+    pad_id = generation_config.pad_token_id or 0
+    output = input_ids.new_full((len(input_ids), generation_config.max_length), pad_id)
+    rows = torch.arange(len(input_ids), device=input_ids.device)
+    sequences, positions, running = input_ids, positions[:, -1:], torch.ones_like(rows, dtype=torch.bool)
+    while True:
+        scores = logits_processor(sequences, logits.to(sequences.device))
+        tokens = sample_tokens(scores) if generation_config.do_sample else scores.argmax(-1)
+        sequences = torch.cat([sequences, torch.where(running, tokens, pad_id)[:, None]], dim=1)
+        running = running & ~stopping_criteria(sequences, None)
+        unfinished = int(running.sum())
+        if not unfinished or (retire_finished_rows and unfinished <= (1 - RETIRE_SHARE) * len(rows)):
+            output[rows, : sequences.shape[1]] = sequences
+            if not unfinished:
+                return output[:, : sequences.shape[1]]
+            kept = running.nonzero().squeeze(1)
+            cache.batch_select_indices(kept)
+            rows, sequences, positions, running = rows[kept], sequences[kept], positions[kept], running[kept]
+            mask = None if mask is None else mask[kept]
+        positions = positions + 1
+        mask = None if mask is None else torch.nn.functional.pad(mask, (0, 1), value=1)
+        logits = next_logits(sequences[:, -1:], mask, positions)
+
+
+def sample_tokens(scores: torch.Tensor) -> torch.Tensor:
+    """One draw from each row's softmax.
+
+    `multinomial` takes a random number for every entry. Drawing a block, then a token in it, is the same
+    distribution from a few hundred.
+    """
+    probabilities = scores.softmax(-1)
+    rows, vocabulary = probabilities.shape
+    if vocabulary <= 4 * SAMPLING_BLOCK:
+        return probabilities.multinomial(1).squeeze(1)
+    blocks = torch.nn.functional.pad(probabilities, (0, -vocabulary % SAMPLING_BLOCK)).view(rows, -1, SAMPLING_BLOCK)
+    block = blocks.sum(-1).multinomial(1).squeeze(1)
+    within = blocks[torch.arange(rows, device=scores.device), block].multinomial(1).squeeze(1)
+    return block * SAMPLING_BLOCK + within
+
+
+def _repeated_rows(rows: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """Where each run of equal rows starts, and the run that each row is in."""
+    starts = torch.nn.functional.pad((rows[1:] != rows[:-1]).any(1), (1, 0), value=True)
+    return starts.nonzero().squeeze(1), starts.cumsum(0) - 1
+
+
+def _check_covered(
+    processors: transformers.LogitsProcessorList, config: transformers.GenerationConfig, model_kwargs: dict[str, Any]
+) -> None:
+    cache, positions = model_kwargs.get("cache"), model_kwargs.get("position_ids")
+    if (mode := config.get_generation_mode().value) not in ("sample", "greedy_search"):
+        raise NotCovered(f"the decoding mode {mode}")
+    if config.return_dict_in_generate or config.prefill_chunk_size or not config.use_cache:
+        raise NotCovered("return_dict_in_generate, prefill_chunk_size or use_cache=False")
+    if unknown := [type(p).__name__ for p in processors if type(p).__name__ not in _ROW_BLIND_PROCESSORS]:
+        raise NotCovered(unknown[0])
+    if unknown := sorted(model_kwargs.keys() - _KNOWN_INPUTS):
+        raise NotCovered(f"the model input {unknown[0]}")
+    if positions is None or positions.ndim != 2:
+        raise NotCovered("a model without plain position ids")
+    if cache is None or type(cache) is not DynamicCache or cache.offloading or not cache.layers:
+        raise NotCovered("this kind of cache")
+    if any(type(layer) not in (DynamicLayer, DynamicSlidingWindowLayer) for layer in cache.layers):
+        raise NotCovered("this model's cache layers")

@@ -1,0 +1,37 @@
+"""Errors that a user can cure, which commands print without a traceback."""
+
+import difflib
+import math
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A recipe, a data file or a reward function is wrong. The message gives the cause and the cure."""
+
+
+class RunError(RuntimeError):
+    """A run cannot go on. The message says what was kept and what to do."""
+
+
+def nearest(word: object, valid: Iterable[str]) -> str:
+    """A sentence that names the valid word most like `word`."""
+    matches = difflib.get_close_matches(str(word), list(valid), n=1, cutoff=0)
+    return f"The nearest valid one is `{matches[0]}`." if matches else ""
+
+
+def check_choice(key: str, value: object, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if value not in choices:
+        raise InputError(f"`{key}` is {value!r}, but must be one of {', '.join(choices)}. {nearest(value, choices)}")
+
+
+def check_range(key: str, value: float | None, low: float, high: float = math.inf) -> None:
+    """Both ends are allowed, and so is None."""
+    if value is not None and not low <= value <= high:
+        bounds = f"at least {low}" if high == math.inf else f"from {low} to {high}"
+        closest = high if value > high else low
+        raise InputError(f"`{key}` is {value}, but must be {bounds}. The nearest valid value is {closest}.")
+
+
+def first_line(error: BaseException) -> str:
+    return next((line for line in str(error).splitlines() if line.strip()), type(error).__name__)
