@@ -22,7 +22,7 @@ _DECIMAL = r"(?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d*)?|\.\d+"
 _SCIENTIFIC = re.compile(rf"([+-]?)({_DECIMAL})(?:(?:\\times|\\cdot|\*)10\^(?:\{{([+-]?\d{{1,3}})\}}|(\d)))?", re.ASCII)
 _RATIO = re.compile(r"([+-]?)(?:\\frac\{(\d+)\}\{(\d+)\}|(\d+)/(\d+))", re.ASCII)
 # A multiple-choice letter, with or without its wording: `\text{(E)}`, `(E) Hyperbola`.
-_CHOICE = re.compile(r"(?:\\text(?:bf)?\{ ?)?\(([A-E])\)(?: ?\}?(?: [A-Za-z]{3,})* ?\}?)")
+_CHOICE = re.compile(r"(?:\\text(?:bf)?\{ ?)?\(([A-E])\)(?: ?\}?(?: a| [A-Za-z][a-z]+)* ?\}?)")
 
 
 class PlainNumber(NamedTuple):

@@ -36,6 +36,8 @@ def are_equal(gold: str, answer: str) -> bool:
 
 def _numeric_eq_at_any_scale(a: Any, b: Any, *precision: int) -> bool:
     """math-verify's tolerances are absolute, so to it all small numbers are equal. Add a relative one."""
+    if a.has(sympy.sinh, sympy.cosh) != b.has(sympy.sinh, sympy.cosh):  # `simplify` does not try the exponential form
+        a, b = (side.rewrite([sympy.sinh, sympy.cosh], sympy.exp).expand() for side in (a, b))
     if not _library_numeric_eq(a, b, *precision):
         return False
     scalars = all(isinstance(side, sympy.Expr) and not side.is_Matrix for side in (a, b))

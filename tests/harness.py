@@ -15,7 +15,14 @@ GROUP, MAX_LENGTH = 4, 40
 # With three groups on two processes, the middle one is split and the second process has far longer responses.
 LENGTHS = [[2, 3, 5, 4], [3, 6, 31, 17], [40, 9, 25, 33]]
 REWARDS = [[1, 0, 0, 1], [0, 1, 0, 0], [1, 1, 1, 1]]
-SPEED_UPS = ("skip_zero_gradient_rows", "regroup_by_tokens", "trim_padding", "retire_finished_rows", "share_prefill")
+SPEED_UPS = (
+    "skip_zero_gradient_rows",
+    "regroup_by_tokens",
+    "trim_padding",
+    "retire_finished_rows",
+    "share_prefill",
+    "read_prompts_once",
+)
 ALL_OFF = dict.fromkeys(SPEED_UPS, False)
 
 

@@ -46,6 +46,16 @@ def _option(default: Any, help: str) -> Any:
     return field(default=default, metadata={"help": help})
 
 
+class _UnsavedToken(str):
+    """The Trainer pickles its arguments into training_args.bin and uploads that. This pickles as None."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(None), ()
+
+    def __deepcopy__(self, memo: Any) -> "_UnsavedToken":
+        return self
+
+
 def _launched_processes() -> int:
     """`world_size` would set up the devices before TrainingArguments is ready for that."""
     return int(os.environ.get("WORLD_SIZE", 1))
@@ -82,6 +92,7 @@ class VLNormGRPOConfig(GRPOConfig):
         None, "Token budget of a pass. Default: per_device_train_batch_size times the step's longest row."
     )
     trim_padding: bool = _option(True, "Drop left padding, and run the LM head on response tokens only.")
+    read_prompts_once: bool = _option(True, "Read a generation batch's rows once, not once for each micro-batch.")
     retire_finished_rows: bool = _option(True, "Without vLLM, stop decoding a row once it has ended.")
     share_prefill: bool = _option(True, "Without vLLM, read each prompt once for its whole group.")
     max_rows_per_generate: int | None = _option(None, "Without vLLM, decode at most this many rows at once a device.")
@@ -101,9 +112,9 @@ class VLNormGRPOConfig(GRPOConfig):
         self._resolve_aggregation()
         self._resolve_batch_sizes()
         super().__post_init__()
+        self.hub_token: str | None = self.hub_token and _UnsavedToken(self.hub_token)
         check_choice("scale_rewards", self.scale_rewards, ("group", "batch", "none"))
-        step_size = self.per_device_train_batch_size * self.world_size * self.gradient_accumulation_steps
-        if self.responses_per_step not in (None, step_size):
+        if self.world_size != _launched_processes() > 1:
             raise InputError(
                 f"WORLD_SIZE says {_launched_processes()} processes, but {self.world_size} joined. "
                 "On CPUs, set `use_cpu: true`, or with DeepSpeed `ddp_backend: gloo`."

@@ -3,6 +3,7 @@
 `generate` still builds the logits processors and stopping rules, so every sampling option means what it did.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -13,16 +14,15 @@ from .kv_cache import AppendingLayer
 
 # Retiring rows copies the cache, so it waits until this share of the batch has finished.
 RETIRE_SHARE = 1 / 8
-SAMPLING_BLOCK = 256
 
-# These keep no state for a row, so rows may leave the batch.
-_ROW_BLIND_PROCESSORS = (
+# Rows may leave the batch under these: they keep no state for a row, but for what `_keep_rows` moves.
+_COVERED_PROCESSORS = (
     "EpsilonLogitsWarper", "EtaLogitsWarper", "ExponentialDecayLengthPenalty", "ForcedBOSTokenLogitsProcessor",
     "ForcedEOSTokenLogitsProcessor", "InfNanRemoveLogitsProcessor", "LogitNormalization", "MinLengthLogitsProcessor",
     "MinNewTokensLengthLogitsProcessor", "MinPLogitsWarper", "NoBadWordsLogitsProcessor",
     "NoRepeatNGramLogitsProcessor", "RepetitionPenaltyLogitsProcessor", "SequenceBiasLogitsProcessor",
     "SuppressTokensAtBeginLogitsProcessor", "SuppressTokensLogitsProcessor", "TemperatureLogitsWarper",
-    "TopKLogitsWarper", "TopPLogitsWarper", "TypicalLogitsWarper",
+    "TopHLogitsWarper", "TopKLogitsWarper", "TopPLogitsWarper", "TypicalLogitsWarper",
 )  # fmt: skip
 _KNOWN_INPUTS = {"attention_mask", "position_ids", "cache", "use_cache", "logits_to_keep"}
 
@@ -77,6 +77,7 @@ def decode(
                 return output[:, : sequences.shape[1]]
             kept = running.nonzero().squeeze(1)
             cache.batch_select_indices(kept)
+            _keep_rows(logits_processor, kept)
             rows, sequences, positions, running = rows[kept], sequences[kept], positions[kept], running[kept]
             mask = None if mask is None else mask[kept]
         positions = positions + 1
@@ -88,16 +89,20 @@ def sample_tokens(scores: torch.Tensor) -> torch.Tensor:
     """One draw from each row's softmax.
 
     `multinomial` takes a random number for every entry. Drawing a block, then a token in it, is the same
-    distribution from a few hundred.
+    distribution from twice the square root of that many.
     """
-    probabilities = scores.softmax(-1)
-    rows, vocabulary = probabilities.shape
-    if vocabulary <= 4 * SAMPLING_BLOCK:
-        return probabilities.multinomial(1).squeeze(1)
-    blocks = torch.nn.functional.pad(probabilities, (0, -vocabulary % SAMPLING_BLOCK)).view(rows, -1, SAMPLING_BLOCK)
+    rows, vocabulary = scores.shape
+    size = math.isqrt(vocabulary)
+    blocks = torch.nn.functional.pad(scores.softmax(-1), (0, -vocabulary % size)).view(rows, -1, size)
     block = blocks.sum(-1).multinomial(1).squeeze(1)
-    within = blocks[torch.arange(rows, device=scores.device), block].multinomial(1).squeeze(1)
-    return block * SAMPLING_BLOCK + within
+    return block * size + blocks[torch.arange(rows, device=scores.device), block].multinomial(1).squeeze(1)
+
+
+def _keep_rows(processors: transformers.LogitsProcessorList, kept: torch.Tensor) -> None:
+    """The repetition penalty holds each row's count of padding tokens."""
+    for processor in processors:
+        if isinstance(counts := getattr(processor, "prompt_ignore_length", None), torch.Tensor):
+            processor.prompt_ignore_length = counts[kept.to(counts.device)]
 
 
 def _repeated_rows(rows: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -114,7 +119,7 @@ def _check_covered(
         raise NotCovered(f"the decoding mode {mode}")
     if config.return_dict_in_generate or config.prefill_chunk_size or not config.use_cache:
         raise NotCovered("return_dict_in_generate, prefill_chunk_size or use_cache=False")
-    if unknown := [type(p).__name__ for p in processors if type(p).__name__ not in _ROW_BLIND_PROCESSORS]:
+    if unknown := [type(p).__name__ for p in processors if type(p).__name__ not in _COVERED_PROCESSORS]:
         raise NotCovered(unknown[0])
     if unknown := sorted(model_kwargs.keys() - _KNOWN_INPUTS):
         raise NotCovered(f"the model input {unknown[0]}")

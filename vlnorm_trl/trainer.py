@@ -16,6 +16,7 @@ from .hooks.forward import ForwardHooks
 from .hooks.generation import GenerationHooks
 from .hooks.gradient_guard import GradientGuardHooks
 from .hooks.loss import weighted
+from .hooks.prompts import PromptHooks
 from .hooks.publishing import PublishingHooks
 from .hooks.update import UpdateHooks
 from .weights import aggregation_weights, weight_metrics
@@ -24,6 +25,7 @@ from .weights import aggregation_weights, weight_metrics
 class VLNormGRPOTrainer(
     PublishingHooks,
     CheckpointHooks,
+    PromptHooks,
     GradientGuardHooks,
     EvaluationHooks,
     DynamicSamplingHooks,

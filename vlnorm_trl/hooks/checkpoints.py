@@ -2,7 +2,6 @@
 
 import shutil
 import time
-from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,25 +14,7 @@ from ..run_folder import INCOMPLETE_MARKER, Progress
 from .base import TrainerHooks, overriding
 
 
-class _EpochAwareSampler(torch.utils.data.Sampler[int]):
-    """TRL's order, made a function of the epoch. TRL's own sampler repeats the first epoch's order on resuming."""
-
-    def __init__(self, sampler: Any, epoch: Callable[[], int]) -> None:
-        self.repeater, self.current_epoch = sampler, epoch
-
-    def __len__(self) -> int:
-        return len(self.repeater)
-
-    def __iter__(self) -> Iterator[int]:
-        if self.repeater.shuffle:
-            self.repeater.generator.manual_seed(self.repeater.seed)
-            for _ in range(self.current_epoch()):
-                next(iter(self.repeater), None)  # draws that epoch's permutation
-        yield from self.repeater
-
-
 class CheckpointHooks(TrainerHooks):
-    _epoch = 0
     _clock_zero: float | None = None
 
     def train(self, resume_from_checkpoint: str | Path | bool | None = None, *args: Any, **kwargs: Any) -> Any:
@@ -68,15 +49,11 @@ class CheckpointHooks(TrainerHooks):
             raise InputError(f"There is no whole checkpoint to resume in {checkpoint or run}.")
         return checkpoint
 
-    def _get_train_sampler(self, dataset: Any = None) -> torch.utils.data.Sampler[int]:
-        return _EpochAwareSampler(super()._get_train_sampler(dataset), lambda: self._epoch)
-
-    def _run_epoch(self, *, epoch: int, **kwargs: Any) -> None:
-        self._epoch = epoch
+    def _run_epoch(self, **kwargs: Any) -> None:
         if self.state.global_step >= self.state.max_steps:  # resumed from the final checkpoint
             self.control.should_training_stop = True
         else:
-            super()._run_epoch(epoch=epoch, **kwargs)
+            super()._run_epoch(**kwargs)
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
         if self.is_in_train:

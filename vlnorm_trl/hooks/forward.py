@@ -6,7 +6,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import torch
-from accelerate.utils import is_peft_model
+from transformers import PreTrainedModel
 
 from ..batches import round_up
 from .base import TrainerHooks
@@ -26,8 +26,8 @@ class ForwardHooks(TrainerHooks):
         return "position_ids" in inspect.signature(self._backbone(self.model).forward).parameters
 
     def _backbone(self, model: torch.nn.Module) -> torch.nn.Module:
-        unwrapped = self.accelerator.unwrap_model(model, keep_torch_compile=False)
-        return (unwrapped.get_base_model() if is_peft_model(unwrapped) else unwrapped).base_model
+        """Of the policy or the reference model, under any wrapper."""
+        return next(module for module in model.modules() if isinstance(module, PreTrainedModel)).base_model
 
     def _forward(self, model: torch.nn.Module, **inputs: Any) -> Any:
         plain_text = inputs.keys() == {"input_ids", "attention_mask", "labels", "fused_lm_head"}

@@ -110,15 +110,16 @@ class UpdateHooks(TrainerHooks):
         budget = self.args.max_tokens_per_pass or size * int(lengths.max())
         ranks = self.accelerator.num_processes
         plan = plan_passes(lengths[rows], ranks, budget if self.args.regroup_by_tokens else None, size)
-        shares = [rows[shares[self.accelerator.process_index]] for shares in plan] or [rows]
+        # TRL gathers metrics by row, so a pass needs equally many on each process. A short row at weight 0 fills in.
+        filler = torch.where(completions > 0, lengths, lengths.max() + 1).argmin()
         passes = []
-        for share in shares:
-            # A process without a row still owes the others its part in the pass: it runs a short row at weight 0.
-            chosen = share if len(share) else torch.where(completions > 0, lengths, lengths.max() + 1).argmin()[None]
+        for shares in plan or [[rows] * ranks]:
+            own = rows[shares[self.accelerator.process_index]]
+            chosen = torch.cat([own, filler.repeat(max(1, len(shares[0])) - len(own))])
             widths = (max(1, int(part[chosen].max())) for part in (prompts, completions))
             widths = (batches.round_up(width, self.pad_to_multiple_of) for width in widths)
             selected = batches.select(batch, chosen.to(needed.device), *widths)
-            passes.append({**selected, _IS_FILLER: needed.new_tensor(not len(share))})
+            passes.append({**selected, _IS_FILLER: torch.arange(len(chosen), device=needed.device) >= len(own)})
         return passes
 
     def _generate_and_score_completions(self, inputs: list[Row]) -> Batch:
@@ -139,7 +140,8 @@ class UpdateHooks(TrainerHooks):
         logps = torch.zeros_like(batch["old_per_token_logps"])
         batch[_ROW_NUMBERS] = torch.arange(len(logps), device=logps.device)
         for part in self._cut(batch, self._needed(batch)):
-            logps[part[_ROW_NUMBERS], : part["completion_ids"].shape[1]] += self._logps(part) * ~part[_IS_FILLER]
+            values = self._logps(part) * ~part[_IS_FILLER][:, None]
+            logps[:, : values.shape[1]].index_add_(0, part[_ROW_NUMBERS], values)
         return self._own_share(self.accelerator.reduce(logps, "sum"))[:, : own["completion_ids"].shape[1]]
 
     def _logps(self, batch: Batch, batch_size: int | None = None) -> torch.Tensor:

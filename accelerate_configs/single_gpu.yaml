@@ -1,0 +1,6 @@
+# One GPU
+compute_environment: LOCAL_MACHINE
+distributed_type: "NO"
+num_machines: 1
+machine_rank: 0
+num_processes: 1

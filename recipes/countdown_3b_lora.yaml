@@ -1,0 +1,16 @@
+# CountDown on Qwen2.5-3B with LoRA, sized for one 24 GB GPU. Not one of the paper's runs
+extends: countdown_3b
+use_peft: true
+lora_r: 32
+lora_alpha: 32
+lora_dropout: 0.0
+lora_target_modules: all-linear
+dtype: bfloat16  # of the frozen model; the adapters are float32
+learning_rate: 1e-5
+
+generation_batch_size: 320
+responses_per_step: 80
+max_completion_length: 1024
+vllm_max_model_length: 1280
+vllm_gpu_memory_utilization: 0.4
+max_steps: 2000

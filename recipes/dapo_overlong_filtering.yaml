@@ -1,0 +1,3 @@
+# The paper's full DAPO with overlong filtering
+extends: dapo
+mask_truncated_completions: true

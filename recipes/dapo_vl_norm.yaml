@@ -1,0 +1,3 @@
+# The paper's full DAPO with VL Norm, its best result
+extends: dapo
+aggregation: vl_norm

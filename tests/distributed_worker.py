@@ -1,0 +1,76 @@
+"""Launched by test_distributed.py: trains each scenario, and saves the model and the log."""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+from accelerate import DistributedType, PartialState
+from harness import ALL_OFF, logged, make_trainer
+from test_dynamic_sampling import KEPT, ONLY_SOME
+from test_evaluation import SCRIPT, SETS
+from transformers import Trainer
+
+from vlnorm_trl.cli import main
+
+TWICE = {"num_iterations": 2, "max_steps": 2}
+# name: (script, the prompts trained on, options)
+SCENARIOS = {
+    "fast": ({"truncated": {(0, 1)}}, range(3), TWICE),
+    "plain": ({"truncated": {(0, 1)}}, range(3), {**TWICE, **ALL_OFF}),
+    "skip_only": ({}, range(3), {"regroup_by_tokens": False, "aggregation": "dapo"}),
+    "regroup_only": ({}, range(3), {"skip_zero_gradient_rows": False, "aggregation_scope": "group"}),
+    "kl_and_sapo": ({}, range(3), {**TWICE, "beta": 0.3, "loss_type": "sapo", "activation_checkpointing": True}),
+    # The second rank has only zero advantages, and three rows cannot be shared out evenly.
+    "idle_rank": ({"rewards": [[1, 0, 0, 1], [0] * 4, [1] * 4], "truncated": {(0, 1)}}, range(3), TWICE),
+    "dynamic": (ONLY_SOME, KEPT, {**TWICE, "dynamic_sampling": True}),
+}
+
+
+def allow_fsdp_on_cpus():
+    """accelerate turns FSDP on for GPUs only, though FSDP2 itself runs on CPUs."""
+    create = Trainer.create_accelerator_and_postprocess
+
+    def as_if_on_gpus(trainer):
+        PartialState().distributed_type = DistributedType.MULTI_GPU
+        create(trainer)
+
+    Trainer.create_accelerator_and_postprocess = as_if_on_gpus
+
+
+def check_updates(model, folder):
+    deepspeed = os.environ.get("ACCELERATE_USE_DEEPSPEED") == "true"
+    common = {"per_device_train_batch_size": 2, "responses_per_step": 12}
+    common |= {"use_cpu": False, "ddp_backend": "gloo"} if deepspeed else {}
+
+    for name, (script, prompts, options) in SCENARIOS.items():
+        trainer = make_trainer(model, folder / name, script, prompts=12 if prompts is KEPT else 3, **common, **options)
+        trainer.train()
+        trainer.save_model()
+
+    evaluation = {"eval_strategy": "steps", "eval_steps": 1, "per_device_eval_batch_size": 8}
+    trainer = make_trainer(model, folder / "eval", SCRIPT, extras={"eval_dataset": SETS}, **common, **evaluation)
+    trainer.train()
+    results = {"processes": trainer.accelerator.num_processes, "backend": trainer.accelerator.distributed_type.value}
+    results["eval"] = next(entry for entry in trainer.state.log_history if "eval_avg@4" in entry)
+
+    def poison_first_step(module, inputs, output):
+        if output.requires_grad and trainer.state.global_step == 0 and trainer.accelerator.process_index == 1:
+            output.register_hook(lambda gradient: gradient * float("nan"))
+
+    trainer = make_trainer(model, folder / "nonfinite", max_steps=2, **common)
+    trainer.model.model.norm.register_forward_hook(poison_first_step)
+    trainer.train()
+    trainer.save_model()
+    results["skipped_steps"] = logged(trainer, "skipped_steps")
+    if trainer.is_world_process_zero():
+        (folder / "results.json").write_text(json.dumps(results))
+    trainer.end()
+
+
+if __name__ == "__main__":
+    if os.environ.get("ACCELERATE_USE_FSDP") == "true":
+        allow_fsdp_on_cpus()
+    if sys.argv[1] == "train":
+        sys.exit(main(sys.argv[1:]))
+    check_updates(sys.argv[1], Path(sys.argv[2]))

@@ -1,0 +1,54 @@
+import pytest
+from harness import first_token, make_trainer
+from trl import GRPOConfig
+
+from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
+
+
+def config(**options):
+    return VLNormGRPOConfig("unused", use_cpu=True, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "aggregation"),
+    [
+        ({}, "vl_norm"),
+        ({"loss_type": "cispo"}, "vl_norm"),
+        ({"loss_type": "dapo"}, "dapo"),
+        ({"loss_type": "grpo", "aggregation": "grpo"}, "grpo"),
+    ],
+)
+def test_aggregation_follows_a_trl_loss_type_and_survives_a_round_trip(options, aggregation):
+    first = config(**options)
+    assert (
+        first.aggregation == config(aggregation=first.aggregation, loss_type=first.loss_type).aggregation == aggregation
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"loss_type": "dapo", "aggregation": "vl_norm"}, "Remove `loss_type`"),
+        ({"loss_type": "bnpo"}, "micro-batch"),
+        ({"loss_type": "luspo"}, "aggregation of its own"),
+        ({"aggregation": "drgrpo"}, "`dr_grpo`"),
+        ({"aggregation_scope": "groups"}, "`group`"),
+        ({"vl_alpha": 2}, "vl_alpha.*nearest valid value is 1"),
+        ({"max_completion_length": None}, "vl_max_length"),
+        ({"responses_per_step": 20}, "does not divide"),
+        ({"responses_per_step": 16, "gradient_accumulation_steps": 4}, "makes `gradient_accumulation_steps` 2"),
+    ],
+)
+def test_refusals_give_the_reason(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        config(**options)
+
+
+def test_stock_config_is_refused(tiny):
+    with pytest.raises(TypeError, match="VLNormGRPOConfig"):
+        VLNormGRPOTrainer(tiny, first_token, GRPOConfig("unused", use_cpu=True))
+
+
+def test_continuous_batching_may_not_cast_the_trained_weights(tiny, tmp_path):
+    with pytest.raises(ValueError, match="cast"):
+        make_trainer(tiny, tmp_path, use_transformers_continuous_batching=True, bf16=True)

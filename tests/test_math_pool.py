@@ -1,0 +1,70 @@
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+import pytest
+
+from vlnorm_rewards import math_answers, math_reward
+from vlnorm_rewards.pool import CheckPool
+
+TOWER = "7^{7^{7^{7^{7}}}}"
+
+
+@pytest.fixture
+def pool(monkeypatch):
+    pool = CheckPool(size=1, seconds=2, memory_bytes=1 << 30)
+    monkeypatch.setattr(math_answers, "shared_pool", lambda: pool)
+    yield pool
+    pool.close()
+
+
+def test_timeout_is_counted_logged_cached_and_survived(pool, caplog, monkeypatch):
+    metrics, completions = {}, [rf"\boxed{{{TOWER}}}", r"\boxed{3+4}", rf"\boxed{{{TOWER}}}"]
+    assert math_reward(completions, ["7"] * 3, log_metric=metrics.__setitem__) == [0, 1, 0]
+    assert metrics == {"math/timeouts": 2}
+    assert "2 math answers passed the limit" in caplog.text
+    monkeypatch.setattr(pool, "_run_job", lambda job: pytest.fail("asked again"))
+    assert math_reward(completions, ["7"] * 3) == [0, 1, 0]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the memory limit is set on Linux only")
+def test_worker_has_a_memory_limit_and_is_replaced_if_it_dies(pool):
+    assert math_reward([r"\boxed{1+1}"], ["2"]) == [1]
+    process = pool._workers[0].process
+    assert psutil.Process(process.pid).rlimit(psutil.RLIMIT_AS) == (1 << 30, 1 << 30)
+    process.kill()
+    process.wait()
+    assert math_reward([r"\boxed{1+2}"], ["3"]) == [1]
+
+
+def test_many_threads_get_their_own_answers():
+    def score(n):
+        return math_reward([rf"\boxed{{{n}+x}}", rf"\boxed{{{n}-x}}"], [f"x+{n}"] * 2)
+
+    with ThreadPoolExecutor(6) as threads:
+        assert list(threads.map(score, range(18))) == [[1, 0]] * 18
+
+
+@pytest.mark.parametrize(
+    "ending",
+    ["", f"threading.Timer(0.5, os.kill, (os.getpid(), 9)).start(); math_reward([r'\\boxed{{{TOWER}}}'], ['7'])"],
+    ids=["normal exit", "killed during a hanging check"],
+)
+def test_script_without_main_guard_imports_no_torch_and_leaves_no_process(tmp_path, ending):
+    (tmp_path / "script.py").write_text(
+        "import asyncio, os, sys, threading, psutil\n"
+        "from vlnorm_rewards import math_reward\n"
+        "async def cell(): return math_reward([r'\\boxed{x+x}'], ['2x'])\n"  # a notebook has a running event loop
+        "assert asyncio.run(cell()) == [1]\n"
+        "assert not {'torch', 'vlnorm_trl', 'sympy'} & sys.modules.keys()\n"
+        "print(*(child.pid for child in psutil.Process().children()), flush=True)\n" + ending
+    )
+    # The workers share the script's stderr, so this returns only once they are gone too.
+    environment = os.environ | {"VLNORM_MATH_SECONDS": "2"}
+    result = subprocess.run(
+        [sys.executable, "script.py"], cwd=tmp_path, env=environment, capture_output=True, timeout=120
+    )
+    (worker,) = map(int, result.stdout.split())
+    assert not psutil.pid_exists(worker) or not psutil.Process(worker).cmdline()

@@ -1,0 +1,103 @@
+"""The `vlnorm` command. It imports nothing heavy until a command runs."""
+
+import argparse
+import importlib
+import os
+import subprocess
+import sys
+from collections.abc import Sequence
+
+from .errors import InputError, RunError
+
+_OVERRIDES = "Any recipe key can follow as `--key value`. docs/options.md lists them."
+
+
+def _launch_options() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--accelerate_config", help="launch through this accelerate config: a path or a shipped name")
+    parser.add_argument("--num_processes", type=int, help="overrides the accelerate config's count")
+    return parser
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="vlnorm", description="RL with verifiable rewards on TRL, with VL Norm.")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, summary: str, recipe: str | None = None, launches: bool = False) -> argparse.ArgumentParser:
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=recipe and _OVERRIDES,
+            parents=[_launch_options()] * launches,
+            allow_abbrev=False,
+        )
+        if recipe:
+            command.add_argument("--config", required=recipe == "required", help="a recipe's path or shipped name")
+        return command
+
+    add("train", "Train a recipe.", recipe="required", launches=True)
+
+    evaluate = add("eval", "Score a run, a checkpoint or a Hub model.", recipe="optional", launches=True)
+    evaluate.add_argument("--model", "--model_name_or_path", help="a run or checkpoint brings its own recipe")
+    evaluate.add_argument("--output_dir", help="for scores.json and completions.jsonl (default: runs/eval-MODEL)")
+
+    data = add("data", "Show how a data file or Hub id is read.")
+    data.add_argument("source", metavar="FILE")
+    data.add_argument("--task", required=True, choices=("math", "countdown", "custom"))
+    data.add_argument("--split", default="train", help="as in train or test[:100]")
+    data.add_argument("--dataset_config", help="the configuration of a Hub data set")
+    data.add_argument("--dataset_columns", default="{}", help="as in '{question: Problem, answer: Result}'")
+    data.add_argument("--prompt_template")
+    data.add_argument("--jsonl", action="store_true", help="print every row as read, and nothing else")
+
+    variance = add("variance", "Measure gradient variance and bias under each aggregation.", recipe="required")
+    variance.add_argument("--output_dir", required=True)
+    variance.add_argument("--model", "--model_name_or_path", help="a checkpoint, in place of the recipe's model")
+    variance.add_argument("--prompts", type=int, default=16, help="default: 16")
+    variance.add_argument("--responses", type=int, default=128, help="for each prompt (default: 128)")
+    variance.add_argument("--parameters", help="regex on parameter names (default: the last layer's Q, K and V)")
+    variance.add_argument("--sketch_size", type=int, default=8192, help="numbers kept of a gradient (default: 8192)")
+
+    compare = add("compare", "Train several aggregations on the same seeds.", recipe="required", launches=True)
+    compare.add_argument("--output_dir", required=True)
+    compare.add_argument("--seeds", type=int, default=3, help="how many, from the recipe's seed on (default: 3)")
+    compare.add_argument("--methods", nargs="+", help="of grpo_norm dapo_norm dr_grpo_norm dr_grpo vl_norm (all)")
+    compare.add_argument("--alphas", nargs="+", type=float, help="a VL Norm run for each (default: the recipe's)")
+    compare.add_argument("--jobs", type=int, default=1, help="runs at once, sharing the CPU cores (default: 1)")
+
+    report = add("report", "Turn run folders into tables and figures.")
+    report.add_argument("runs", nargs="+", metavar="RUN", help="a run folder, or a folder of them")
+    report.add_argument("--output_dir", default="report", help="default: report")
+    report.add_argument("--baseline", help="the method to compare with (default: DAPO Norm, or else the first)")
+
+    add("list", "List the shipped recipes and accelerate configs.")
+    copy = add("copy", "Copy a shipped recipe or accelerate config out for editing.")
+    copy.add_argument("name")
+    copy.add_argument("destination", nargs="?", default=".")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    parser = build_parser()
+    options, overrides = parser.parse_known_args(argv)
+    if overrides and "config" not in options:
+        parser.error(f"unrecognized arguments: {' '.join(overrides)}")
+    options.overrides = overrides
+    try:
+        if options.command in ("train", "eval") and (options.accelerate_config or options.num_processes):
+            from .launch import python_module_command
+
+            launcher = python_module_command(options.accelerate_config, options.num_processes)
+            return subprocess.call([*launcher, "vlnorm_trl", *_launch_options().parse_known_args(argv)[1]])
+        importlib.import_module(f".commands.{options.command}", __package__).run(options)
+    except (InputError, RunError) as error:
+        print(f"vlnorm {options.command}: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except BrokenPipeError:  # as in `vlnorm data --jsonl | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,1 @@
+"""One module for each `vlnorm` command, imported only when that command runs."""

@@ -1,0 +1,63 @@
+"""`vlnorm eval`"""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+
+from ..console import print_table
+from ..errors import InputError
+from ..recipe.assembly import build_trainer
+from ..recipe.datasets import UNNAMED
+from ..recipe.settings import WITHOUT_TRAINING, load_recipe
+from ..run_folder import RECIPE_FILE, write_atomically
+
+SCORES_FILE, COMPLETIONS_FILE = "scores.json", "completions.jsonl"
+# Training batch sizes that suit any number of processes. vLLM takes its limit on sequences from them.
+_ANY_PROCESS_COUNT = {
+    "responses_per_step": None,
+    "generation_batch_size": None,
+    "steps_per_generation": None,
+    "gradient_accumulation_steps": 1,
+    "per_device_train_batch_size": 256,
+    "num_generations": 2,
+}
+
+
+def run(options: Namespace) -> None:
+    config = options.config or _recipe_of(options.model)
+    name = "-".join(Path(options.model or config or "model").parts[-2:]).strip("./-")
+    folder = Path(options.output_dir or f"runs/eval-{name}")
+    if (folder / SCORES_FILE).exists():
+        raise InputError(f"{folder} holds the scores of another evaluation. Choose another `--output_dir`.")
+    forced = {**WITHOUT_TRAINING, **_ANY_PROCESS_COUNT, "use_peft": False, "output_dir": str(folder)}
+    forced |= {"load_best_model_at_end": False, "metric_for_best_model": None}
+    if options.model:
+        forced["model_name_or_path"] = options.model
+    recipe = load_recipe(config, options.overrides, forced)
+    trainer = build_trainer(recipe, train=False)
+    metrics = trainer.evaluate()
+
+    if trainer.is_world_process_zero():
+        lines = (json.dumps({"set": name, **row}) + "\n" for name, rows in trainer.eval_samples.items() for row in rows)
+        write_atomically(folder / COMPLETIONS_FILE, "".join(lines))
+        write_atomically(
+            folder / SCORES_FILE, json.dumps({"model": recipe.model.model_name_or_path, **metrics}, indent=2)
+        )
+        _print_scores(metrics, list(trainer.eval_samples), trainer.num_generations_eval)
+        print(f"Scores and completions are in {folder}.")
+    trainer.end()
+
+
+def _recipe_of(model: str | None) -> str | None:
+    """The recipe of a run folder, or of the run that a checkpoint is in."""
+    folders = [Path(model), Path(model).absolute().parent] if model and Path(model).is_dir() else []
+    return next((str(folder / RECIPE_FILE) for folder in folders if (folder / RECIPE_FILE).exists()), None)
+
+
+def _print_scores(metrics: dict[str, float], sets: list[str], k: int) -> None:
+    prefixes = {UNNAMED: "eval_"}
+    if sets != [UNNAMED]:
+        prefixes = {**{name: f"eval_{name}_" for name in sets}, "mean": "eval_mean_", "weighted mean": "eval_"}
+    keys = ("questions", f"avg@{k}", f"pass@{k}", "completions/mean_length")
+    rows = [[name, *(metrics.get(prefix + key, "") for key in keys)] for name, prefix in prefixes.items()]
+    print_table(["set", "questions", f"Avg@{k}", f"Pass@{k}", "mean length"], rows)

@@ -1,0 +1,102 @@
+"""`vlnorm train`"""
+
+import dataclasses
+import json
+from argparse import Namespace
+from contextlib import nullcontext
+from pathlib import Path
+
+from .. import run_folder
+from ..callbacks import MetricsFile
+from ..console import print_table, printable
+from ..errors import InputError
+from ..history import evaluations, headline_keys
+from ..recipe.assembly import build_trainer
+from ..recipe.settings import Recipe, load_recipe
+from ..trainer import VLNormGRPOTrainer
+
+SAMPLE_CHARACTERS = 1200
+
+
+def run(options: Namespace) -> None:
+    recipe = load_recipe(options.config, options.overrides)
+    args, folder = recipe.training, Path(recipe.training.output_dir)
+    checkpoint = _checkpoint_to_resume(folder, args.resume_from_checkpoint)
+    trainer = build_trainer(recipe, evaluate=args.eval_strategy != "no")
+    trainer.add_callback(MetricsFile)
+
+    trainer.accelerator.wait_for_everyone()
+    with run_folder.sole_writer(folder) if trainer.is_world_process_zero() else nullcontext():
+        _train_and_save(trainer, recipe, checkpoint)
+    if trainer.is_world_process_zero():
+        _print_summary(trainer)
+    if args.push_to_hub:
+        trainer.push_to_hub()
+    trainer.end()
+
+
+def _train_and_save(trainer: VLNormGRPOTrainer, recipe: Recipe, checkpoint: Path | None) -> None:
+    args, folder = recipe.training, Path(recipe.training.output_dir)
+    if args.should_save:
+        run_folder.write_atomically(folder / run_folder.RECIPE_FILE, recipe.to_yaml())
+        (folder / run_folder.TRAINER_STATE_FILE).unlink(missing_ok=True)  # a run taken further is unfinished again
+    trainer.train(resume_from_checkpoint=checkpoint)
+    scored = evaluations(trainer.state.log_history)
+    ended_on_evaluation = scored and scored[-1]["step"] == trainer.state.global_step
+    if args.eval_strategy != "no" and not args.load_best_model_at_end and not ended_on_evaluation:
+        trainer.evaluate()
+
+    trainer.save_model(_internal_call=True)  # without the upload, which comes after all is safe
+    trainer.create_model_card(model_name=folder.absolute().name)
+    if args.should_save:
+        state = json.dumps(dataclasses.asdict(trainer.state), indent=2, sort_keys=True)
+        run_folder.write_atomically(folder / run_folder.TRAINER_STATE_FILE, state)
+
+
+def _checkpoint_to_resume(folder: Path, wanted: str | None) -> Path | None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"`output_dir` is {folder}, which is a file.")
+    if wanted is None or wanted.lower() in ("false", "no"):
+        if run_folder.holds_results(folder):
+            raise InputError(
+                f"{folder} holds another run. Choose another `--output_dir`, or go on with that run by adding "
+                "`--resume_from_checkpoint true`."
+            )
+        return None
+    if wanted.lower() not in ("true", "yes"):
+        if not run_folder.is_whole(Path(wanted)):
+            raise InputError(f"{wanted} is not a whole checkpoint. `--resume_from_checkpoint true` finds the last one.")
+        if run_folder.holds_results(folder) and Path(wanted).resolve().parent != folder.resolve():
+            raise InputError(f"{folder} holds another run than that of {wanted}. Choose another `--output_dir`.")
+        return Path(wanted)
+    checkpoint = run_folder.last_whole_checkpoint(folder)
+    is_our_unfinished_run = (folder / run_folder.RECIPE_FILE).exists() and not run_folder.is_finished(folder)
+    if checkpoint is None and run_folder.holds_results(folder) and not is_our_unfinished_run:
+        raise InputError(f"{folder} holds a finished model and no checkpoint to resume. Choose another `--output_dir`.")
+    print(f"Resuming from {checkpoint}." if checkpoint else f"{folder} has no whole checkpoint. Starting at step 0.")
+    return checkpoint
+
+
+def _print_summary(trainer: VLNormGRPOTrainer) -> None:
+    if scored := evaluations(trainer.state.log_history):
+        before, after = scored[0], scored[-1]
+        print_table(
+            ["", f"before (step {before['step']})", f"after (step {after['step']})"],
+            [
+                (key, before.get(key, ""), after[key])
+                for key in [*headline_keys(after), "eval_completions/mean_length"]
+                if key in after
+            ],
+        )
+    if samples := [sample for of_set in trainer.eval_samples.values() for sample in of_set]:
+        # The first question's best response, and of those the longest, shows most of what the model does.
+        first = [sample for sample in samples if sample["prompt"] == samples[0]["prompt"]]
+        sample = max(first, key=lambda sample: (sample["score"], sample["length"]))
+        prompt, completion = str(sample["prompt"])[-SAMPLE_CHARACTERS:], str(sample["completion"])[:SAMPLE_CHARACTERS]
+        print(
+            printable(f"The best response to the first question (score {sample['score']:g}):\n{prompt}\n{completion}\n")
+        )
+    if not trainer.progress.anything_solved:
+        print("No training response was solved in this run, so the task reward gave nothing to learn from.")
+    best = trainer.args.load_best_model_at_end and trainer.state.best_model_checkpoint
+    print(f"The model{f' (that of {best})' if best else ''} is in {trainer.args.output_dir}.", flush=True)

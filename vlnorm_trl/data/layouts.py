@@ -1,0 +1,149 @@
+"""Which column holds what, and how a cell becomes a field of the task."""
+
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from vlnorm_rewards.extraction import last_box
+
+from ..errors import InputError, check_choice, nearest
+from ..tasks import Task
+from .text_formats import WrittenFloat
+
+# In order of preference. A dot goes down into a list or an object.
+CANDIDATES = {
+    "prompt": ("prompt",),
+    "question": ("problem", "question", "prompt.0.value", "0.value"),
+    "answer": (
+        "answer", "final_answer", "reward_model.ground_truth", "1.ground_truth.value", "ground_truth", "solution",
+    ),
+    "nums": ("nums", "numbers", "reward_model.ground_truth.numbers"),
+    "target": ("target", "reward_model.ground_truth.target"),
+}  # fmt: skip
+LONGEST_BARE_SOLUTION = 100
+
+
+def lookup(record: Any, path: str) -> Any:
+    """The value at a dotted path, whatever the letter case of the keys. None if it is missing or blank."""
+    if isinstance(record, dict) and path in record:
+        value = record[path]
+    else:
+        value = record
+        for step in path.split("."):
+            if isinstance(value, dict):
+                value = (
+                    value[step] if step in value else next((v for k, v in value.items() if same_name(k, step)), None)
+                )
+            else:
+                value = (
+                    value[int(step)] if isinstance(value, list) and step.isdigit() and int(step) < len(value) else None
+                )
+    blank = (isinstance(value, str) and not value.strip()) or (isinstance(value, float) and math.isnan(value))
+    return None if blank or value == [] else value
+
+
+def same_name(one: str, other: str) -> bool:
+    return one.strip().lower() == other.strip().lower()
+
+
+def choose_columns(
+    task: Task, samples: Sequence[Any], mapping: Mapping[str, str], has_template: bool, name: str
+) -> dict[str, str]:
+    """The path of each field. It has `prompt` only if the prompts are already written and are to be used."""
+    fields = ("prompt", *task.prompt_fields, *task.reward_fields)
+    present = list(dict.fromkeys(key for record in samples for key in top_level(record)))
+    found = {}
+    for field in mapping:
+        check_choice("dataset_columns", field, dict.fromkeys(fields))
+    for field in fields:
+        paths = [mapping[field]] if field in mapping else CANDIDATES[field]
+        if path := next((p for p in paths if any(_fits(field, lookup(record, p)) for record in samples)), None):
+            found[field] = path
+        elif field in mapping:
+            raise InputError(f"{name} has no column `{mapping[field]}`. {nearest(mapping[field], present)}")
+
+    can_render = bool(task.prompt_fields) and all(field in found for field in task.prompt_fields)
+    if can_render and "prompt" not in mapping and (has_template or "question" in mapping):
+        found.pop("prompt", None)
+    if has_template and "prompt" in found:
+        raise InputError(
+            f"The prompts of {name} are already written, so `prompt_template` would wrap them twice. Remove it, or "
+            "name the column of bare questions in `dataset_columns`."
+        )
+    for field in (
+        task.reward_fields if "prompt" in found else (*(task.prompt_fields or ["prompt"]), *task.reward_fields)
+    ):
+        if field not in found:
+            raise InputError(
+                f"{name} has no column for `{field}`. Its columns are: {', '.join(present)[:300]}. "
+                f"Name the right one with `dataset_columns: {{{field}: COLUMN}}`."
+            )
+    return found
+
+
+def top_level(record: Any) -> dict[str, Any]:
+    if isinstance(record, list):
+        return {str(index): value for index, value in enumerate(record)}
+    return record if isinstance(record, dict) else {}
+
+
+def _fits(field: str, value: Any) -> bool:
+    if field == "prompt" and isinstance(value, list):
+        return all(isinstance(message, dict) and {"role", "content"} <= message.keys() for message in value)
+    return value is not None
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, dict | list):
+        raise ValueError("is a list or an object, not text. Name a path into it, like `column.key`, in dataset_columns")
+    return value.text if isinstance(value, WrittenFloat) else str(value).strip()
+
+
+def _prompt(value: Any) -> Any:
+    if not isinstance(value, str) and not (isinstance(value, list) and _fits("prompt", value)):
+        raise ValueError("is neither text nor a list of messages with `role` and `content`")
+    return value
+
+
+def _answer(value: Any) -> str:
+    text = _text(value[0] if isinstance(value, list) else value)
+    marked = re.search(r"(?:^|\s)####\s*(\S.*)\Z", text)  # GSM8K
+    return marked[1] if marked else text
+
+
+def _answer_from_solution(value: Any) -> str:
+    """A worked solution without a box has no answer that could be checked."""
+    text = _answer(value)
+    return last_box(text) or (text if len(text) <= LONGEST_BARE_SOLUTION else "")
+
+
+def _whole_number(value: Any) -> int:
+    if not (digits := re.fullmatch(r"([+-]?[0-9]{1,18})(?:\.0{1,2})?", str(value).strip())):
+        raise ValueError("is not a whole number")
+    return int(digits[1])
+
+
+def _numbers(value: Any) -> list[int]:
+    items = value if isinstance(value, list) else re.split(r"[\s,;]+", str(value).strip("[]() "))
+    try:
+        numbers = [_whole_number(item) for item in items]
+    except ValueError:
+        numbers = []
+    if len(numbers) < 2 or min(numbers) < 0:
+        raise ValueError("is not a list of two or more whole numbers, like [1, 2, 3] or 1 2 3")
+    return numbers
+
+
+def converter(field: str, path: str) -> Callable[[Any], Any]:
+    """Raises ValueError with the end of a sentence that starts with the cell."""
+    if field == "answer" and same_name(path, "solution"):
+        return _answer_from_solution
+    converters: dict[str, Callable[[Any], Any]] = {
+        "prompt": _prompt,
+        "question": _text,
+        "answer": _answer,
+        "nums": _numbers,
+        "target": _whole_number,
+    }
+    return converters[field]

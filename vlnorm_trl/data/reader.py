@@ -1,0 +1,135 @@
+"""The one reader for training and evaluation data."""
+
+import itertools
+import json
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import datasets
+import pyarrow
+
+from ..errors import InputError
+from ..tasks import Task
+from .layouts import CANDIDATES, choose_columns, converter, lookup, same_name, top_level
+from .sources import Source, open_records
+from .text_formats import check_limits
+
+LAYOUT_SAMPLE_ROWS = 100
+EXAMPLES_SHOWN = 3
+# TRL and the verifiers pass or take arguments of these names, so such a column is renamed.
+_RESERVED = ("prompts", "completions", "completion_ids", "trainer_state", "log_extra", "log_metric", "format_credit")
+_SPREADSHEET_DAMAGE = re.compile(
+    r"\d{1,2}-(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)|-?\d[.,]\d+E\+\d\d|-?\d+,\d\d?"
+)
+
+
+@dataclass
+class TaskData:
+    """Rows with `prompt`, the task's fields and every other column, and what there is to say about them."""
+
+    name: str
+    dataset: datasets.Dataset
+    places: list[str]  # where each row stands in its source
+    columns: dict[str, str]
+    notes: list[str] = field(default_factory=list)
+
+    def keep(self, indices: Sequence[int]) -> "TaskData":
+        places = [self.places[index] for index in indices]
+        return TaskData(self.name, self.dataset.select(indices), places, self.columns, list(self.notes))
+
+    def values(self, column: str) -> list[Any]:
+        return self.dataset.select_columns(column)[:][column]
+
+    def note_rows(self, indices: Sequence[int], what: str, detail: Callable[[int], object]) -> None:
+        if indices:
+            examples = [f"{self.places[index]}: {detail(index)!r:.70}" for index in indices[:EXAMPLES_SHOWN]]
+            self.notes.append(_counted(len(indices), what, examples))
+
+
+def read(
+    source: Source, task: Task, template: str | None = None, chat: bool = False, exact_split: bool = False
+) -> TaskData:
+    """Written prompts are used as they are, unless `template` is given and the bare fields are there too."""
+    notes: list[str] = []
+    known = {path for paths in CANDIDATES.values() for path in paths} | {c.lower() for c in source.columns.values()}
+    records = open_records(source, known, notes, exact_split)
+    head = list(itertools.islice(records, LAYOUT_SAMPLE_ROWS))
+    if not head:
+        raise InputError(f"{source.path} has no rows in `{source.split}`.")
+    for place, record in head:
+        _check_limits(record, source.path, place)
+    columns = choose_columns(task, [record for _, record in head], source.columns, template is not None, source.path)
+    converters = {name: converter(name, path) for name, path in columns.items()}
+    extra_name = _extra_namer(columns)
+
+    rows, places, incomplete = [], [], []
+    for place, record in itertools.chain(head, records):
+        _check_limits(record, source.path, place)
+        row = {}
+        for name, path in columns.items():
+            value = lookup(record, path)
+            try:
+                row[name] = "" if value is None else converters[name](value)
+            except ValueError as error:
+                raise InputError(f"{source.path}, {place}: `{path}` ({value!r:.60}) {error}.") from error
+        if missing := [name for name, value in row.items() if value == ""]:
+            incomplete.append(f"{place}: no {missing[0]}")
+            continue
+        prompt = row.pop("prompt", None) or task.render(template or str(task.template), row)
+        extras = {name: value for key, value in top_level(record).items() if (name := extra_name(key))}
+        rows.append({"prompt": _in_form(prompt, chat, task), **row, **extras})
+        places.append(place)
+
+    if not rows:
+        raise InputError(f"{source.path}: {_counted(len(incomplete), 'incomplete, which is all', incomplete)}")
+    if incomplete:
+        notes.append(_counted(len(incomplete), "dropped as incomplete", incomplete))
+    data = TaskData(source.path, _to_dataset(rows, notes), places, columns, notes)
+    if "answer" in columns and source.path.lower().endswith((".csv", ".tsv")):
+        odd = [index for index, row in enumerate(rows) if _SPREADSHEET_DAMAGE.fullmatch(row["answer"])]
+        what = "kept, though a spreadsheet may have made the answer a date, a rounded number or a decimal comma"
+        data.note_rows(odd, what, lambda index: rows[index]["answer"])
+    return data
+
+
+def _check_limits(record: Any, name: str, place: str) -> None:
+    try:
+        check_limits(record)
+    except ValueError as error:
+        raise InputError(f"{name}, {place}: {error}.") from error
+
+
+def _counted(count: int, what: str, examples: list[str]) -> str:
+    return f"{count:,} row{'s' * (count != 1)} {what} ({'; '.join(examples[:EXAMPLES_SHOWN])})."
+
+
+def _extra_namer(columns: dict[str, str]) -> Callable[[str], str | None]:
+    """The name under which a source column reaches the reward functions, or None if a field stands for it."""
+    replaced = {"prompt", "0", "1", *columns, *(path for path in columns.values() if not same_name(path, "solution"))}
+    replaced = {name.lower() for name in replaced}
+    return lambda key: None if key.strip().lower() in replaced else f"source_{key}" if key in _RESERVED else key
+
+
+def _in_form(prompt: Any, chat: bool, task: Task) -> Any:
+    if isinstance(prompt, str):
+        return [{"role": "user", "content": prompt}] if chat else prompt
+    # verl stores a base model's plain prompt as one message.
+    is_plain = len(prompt) == 1 and not chat and task.template is not None
+    return prompt[0]["content"] if is_plain else prompt
+
+
+def _to_dataset(rows: list[dict[str, Any]], notes: list[str]) -> datasets.Dataset:
+    arrays = {}
+    for name in dict.fromkeys(key for row in rows for key in row):
+        values = [row.get(name) for row in rows]
+        try:
+            arrays[name] = pyarrow.array(values)
+        except (pyarrow.ArrowException, OverflowError) as error:
+            if name == "prompt":
+                raise InputError("Some prompts are text and others are messages. Set `chat_prompts: true`.") from error
+            notes.append(f"The column `{name}` mixes types, and is passed on as text.")
+            texts = [v if v is None or isinstance(v, str) else json.dumps(v, default=str) for v in values]
+            arrays[name] = pyarrow.array(texts)
+    return datasets.Dataset(pyarrow.table(arrays))

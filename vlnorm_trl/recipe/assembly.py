@@ -1,0 +1,112 @@
+"""From a recipe to a trainer. All that can be checked is checked before the model's weights load."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import transformers
+from trl import get_peft_config, get_quantization_config
+
+from .. import shipped
+from ..callbacks import ShortProgress
+from ..errors import InputError, check_choice, first_line
+from ..scores import score_names
+from ..trainer import VLNormGRPOTrainer
+from .datasets import UNNAMED, RecipeData
+from .rewards import load_rewards
+from .settings import Recipe
+
+
+def build_trainer(recipe: Recipe, train: bool = True, evaluate: bool = True) -> VLNormGRPOTrainer:
+    """Reads only the sets that are asked for, and prints what it found in them."""
+    transformers.logging.disable_progress_bar()  # those for loading and saving; the Trainer's own stay
+    args = recipe.training
+    rewards = load_rewards(recipe)
+    path = shipped.model_path(recipe.model.model_name_or_path)
+    base = _adapter_base(path)
+    tokenizer, model_config = _load_tokenizer_and_config(recipe, path, base or path)
+
+    data = RecipeData(recipe.task, tokenizer, _prompt_limit(recipe, model_config))
+    if evaluate:
+        data.read_evaluation()
+        _check_best_metric(recipe, list(data.evaluation))
+    rows = data.read_train() if train else next(iter(data.evaluation.values()))
+    if train and len(rows.places) < (prompts := args.generation_batch_size // args.num_generations):
+        raise InputError(
+            f"{rows.name} has {len(rows.places)} training rows, but one generation batch takes {prompts} prompts. "
+            "Add rows, or lower the batch size."
+        )
+    if args.process_index == 0:
+        print(data.report(), flush=True)
+
+    loading = {
+        "revision": recipe.model.model_revision,
+        "attn_implementation": recipe.model.attn_implementation,
+        "dtype": recipe.model.dtype,
+        **(args.model_init_kwargs or {}),
+    }
+    if base is None:
+        args.model_init_kwargs = loading
+    trainer = VLNormGRPOTrainer(
+        model=path if base is None else _load_adapter(path, loading),
+        reward_funcs=rewards,
+        args=args,
+        train_dataset=rows.dataset,
+        eval_dataset=data.eval_dataset(),
+        processing_class=tokenizer,
+        quantization_config=get_quantization_config(recipe.model),
+        peft_config=get_peft_config(recipe.model) if base is None else None,
+    )
+    trainer.remove_callback(transformers.PrinterCallback)
+    if trainer.pop_callback(transformers.ProgressCallback):
+        trainer.add_callback(ShortProgress)
+    return trainer
+
+
+def _adapter_base(path: str) -> str | None:
+    """The base model's name, if `path` holds a LoRA adapter."""
+    try:
+        found = transformers.utils.find_adapter_config_file(path)
+    except (OSError, ValueError):
+        return None  # loading the config comes next, and gives the cause
+    return json.loads(Path(found).read_text())["base_model_name_or_path"] if found else None
+
+
+def _load_adapter(path: str, loading: dict[str, Any]) -> Any:
+    from peft import AutoPeftModelForCausalLM
+
+    return AutoPeftModelForCausalLM.from_pretrained(path, is_trainable=True, **loading)
+
+
+def _load_tokenizer_and_config(recipe: Recipe, path: str, base: str) -> tuple[Any, Any]:
+    options = {"revision": recipe.model.model_revision, "trust_remote_code": recipe.training.trust_remote_code}
+    try:
+        config = transformers.AutoConfig.from_pretrained(base, **options)
+        return transformers.AutoTokenizer.from_pretrained(path, padding_side="left", **options), config
+    except Exception as error:  # transformers and the Hub client have no common base for their errors
+        raise InputError(
+            f"The model `{path}` cannot be loaded: {first_line(error)}\n"
+            "Check the name, the network and `hf auth login`, or give the path of a downloaded model."
+        ) from error
+
+
+def _prompt_limit(recipe: Recipe, model_config: Any) -> int | None:
+    """Prompts must leave room in the model's context for a whole response."""
+    context = getattr(model_config.get_text_config(), "max_position_embeddings", None)
+    if context is None:
+        return recipe.task.max_prompt_length
+    room = context - (recipe.training.max_completion_length or 0)
+    if room < 1:
+        raise InputError(f"`max_completion_length` leaves no room for a prompt in the model's {context} positions.")
+    return min(room, recipe.task.max_prompt_length or room)
+
+
+def _check_best_metric(recipe: Recipe, sets: list[str]) -> None:
+    """The Trainer would find a wrong name only at the first evaluation that counts."""
+    metric = (recipe.training.metric_for_best_model or "").removeprefix("eval_")
+    if "@" in metric:
+        prefixes = [""] if sets == [UNNAMED] else ["", "mean_", *(f"{name}_" for name in sets)]
+        names = score_names(recipe.training.num_generations_eval or recipe.training.num_generations)
+        check_choice("metric_for_best_model", metric, [prefix + name for prefix in prefixes for name in names])
+    elif metric.endswith("loss") and not recipe.training.eval_loss:
+        raise InputError("The best model is chosen by a loss that is not computed. Set `metric_for_best_model: avg@8`.")

@@ -1,0 +1,97 @@
+"""The training and evaluation sets that a recipe names, read and checked."""
+
+import dataclasses
+import random
+from typing import Any
+
+from ..data import checks
+from ..data.reader import TaskData, read
+from ..data.sources import MissingSplit, Source
+from ..errors import InputError, check_choice
+from .settings import TaskArguments
+
+UNNAMED = "eval"
+MAX_HELD_OUT_QUESTIONS = 256
+
+
+class RecipeData:
+    """Reads the training set only when it is asked for, or when the evaluation set must come out of it."""
+
+    def __init__(self, task: TaskArguments, tokenizer: Any, max_prompt_length: int | None) -> None:
+        self._task, self._tokenizer, self._limit = task, tokenizer, max_prompt_length
+        self.train: TaskData | None = None
+        self.evaluation: dict[str, TaskData] = {}
+
+    def read_train(self) -> TaskData:
+        self.train = self.train or self._read(self._own_source(self._task.dataset_train_split))
+        return self.train
+
+    def read_evaluation(self) -> None:
+        named = self._task.eval_datasets
+        if isinstance(named, str):
+            named = {UNNAMED: named}
+        if named:
+            sets = {name: self._read(self._eval_source(name, entry)) for name, entry in named.items()}
+        else:
+            try:
+                sets = {UNNAMED: self._read(self._own_source(self._task.dataset_test_split), exact_split=True)}
+            except MissingSplit:
+                if self._task.dataset_test_split != "test":
+                    raise
+                sets = {UNNAMED: self._hold_out()}
+        for name, data in sets.items():
+            if (most := self._task.max_eval_questions) and most < len(data.places):
+                data.notes.append(f"Only the first {most} of {len(data.places):,} rows are used (max_eval_questions).")
+                data = data.keep(range(most))
+            self.evaluation[name] = data
+
+    def eval_dataset(self) -> Any:
+        """In the form that the trainer takes."""
+        sets = {name: data.dataset for name, data in self.evaluation.items()}
+        return sets[UNNAMED] if list(sets) == [UNNAMED] else sets or None
+
+    def report(self) -> str:
+        """Runs the slower checks, which only inform."""
+        lines = []
+        for label, data in [("train", self.train), *self.evaluation.items()]:
+            if data is not None:
+                checks.note_uncheckable_golds(data)
+                if self.train is not None and data is not self.train:
+                    checks.note_overlap(data, self.train)
+                lines += [f"{label}: {len(data.places):,} rows from {data.name}", *(f"  {n}" for n in data.notes)]
+        return "\n".join(lines)
+
+    def _own_source(self, split: str) -> Source:
+        if not self._task.dataset_name:
+            raise InputError("The recipe needs `dataset_name`: a Hub id or a local file.")
+        return Source(self._task.dataset_name, split, self._task.dataset_config, self._columns())
+
+    def _eval_source(self, name: str, entry: Any) -> Source:
+        entry = {"path": entry} if isinstance(entry, str) else entry
+        if not isinstance(entry, dict) or "path" not in entry or name == "mean":
+            raise InputError(
+                f"`eval_datasets.{name}` must be a path or a mapping with `path`, and not be named `mean`."
+            )
+        for key in entry:
+            check_choice(f"a key of eval_datasets.{name}", key, (field.name for field in dataclasses.fields(Source)))
+        # A lone set is taken to be laid out like the training set.
+        columns = self._columns() if name == UNNAMED else {}
+        return Source(**{"split": "test", "columns": columns, **entry})
+
+    def _columns(self) -> dict[str, str]:
+        return self._task.dataset_columns if isinstance(self._task.dataset_columns, dict) else {}
+
+    def _read(self, source: Source, exact_split: bool = False) -> TaskData:
+        data = read(source, self._task.definition, self._task.prompt_template, self._task.chat_prompts, exact_split)
+        return checks.drop_long_prompts(data, self._tokenizer, self._limit) if self._limit else data
+
+    def _hold_out(self) -> TaskData:
+        whole = self.read_train()
+        size = len(whole.places)
+        if size < 2:
+            raise InputError(f"{whole.name} has one row, too few to hold some out. Set `eval_datasets`.")
+        # A fixed seed, so that runs with different seeds are scored on the same questions.
+        held = set(random.Random(0).sample(range(size), min(MAX_HELD_OUT_QUESTIONS, max(1, size // 10))))
+        self.train, test = whole.keep([i for i in range(size) if i not in held]), whole.keep(sorted(held))
+        test.notes = ["Held out from training, since there is no test split and no `eval_datasets`."]
+        return test

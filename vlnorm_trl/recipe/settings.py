@@ -1,0 +1,148 @@
+"""A recipe as checked settings. Nothing here loads a model."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+from trl import ModelConfig, TrlParser
+
+from .. import hub, shipped
+from ..config import VLNormGRPOConfig
+from ..errors import InputError, check_range
+from ..launch import check_deepspeed, check_vllm
+from ..tasks import Task, get_task
+from .files import parse_overrides, read_recipe
+from .values import typed_values
+
+# Where a recipe differs from TRL's defaults unless it says otherwise.
+DEFAULTS = {
+    "aggregation_scope": "batch",
+    "disable_dropout": True,
+    "eval_loss": False,
+    "eval_on_start": True,
+    "eval_steps": 50,
+    "eval_strategy": "steps",
+    "num_generations_eval": 8,
+    "per_device_eval_batch_size": 64,
+    "seed": 42,
+}
+# For commands that only sample from the recipe's model.
+WITHOUT_TRAINING = {
+    "beta": 0.0,
+    "sync_ref_model": False,
+    "dynamic_sampling": False,
+    "push_to_hub": False,
+    "report_to": "none",
+}
+_SECRET = re.compile("token$|key$|secret|password", re.IGNORECASE)
+
+
+@dataclass
+class TaskArguments:
+    """The recipe keys that are neither trainer nor model settings. docs/options.md explains each."""
+
+    task: str | None = None
+    dataset_name: str | None = None
+    dataset_config: str | None = None
+    dataset_train_split: str = "train"
+    dataset_test_split: str = "test"
+    dataset_columns: dict[str, str] | str | None = None
+    eval_datasets: dict[str, Any] | str | None = None
+    max_eval_questions: int | None = None
+    prompt_template: str | None = None
+    chat_prompts: bool = False
+    max_prompt_length: int | None = None
+    reward_funcs: list[str] | None = None
+    format_credit: float = 0.0
+    soft_punishment_tokens: int = 0
+
+    def __post_init__(self) -> None:
+        if self.task is None and not self.reward_funcs:
+            raise InputError("The recipe needs `task: countdown`, `task: math`, or its own `reward_funcs`.")
+        if self.prompt_template is not None:
+            self.definition.check_template(self.prompt_template)
+        if isinstance(self.dataset_columns, str):
+            raise InputError("`dataset_columns` must be a mapping, like {question: Problem, answer: Result}.")
+        check_range("max_eval_questions", self.max_eval_questions, 1)
+        check_range("max_prompt_length", self.max_prompt_length, 1)
+        check_range("format_credit", self.format_credit, 0, 0.5)
+        check_range("soft_punishment_tokens", self.soft_punishment_tokens, 0)
+
+    @property
+    def definition(self) -> Task:
+        return get_task(self.task or "custom")
+
+
+SCHEMAS = (TaskArguments, VLNormGRPOConfig, ModelConfig)
+
+
+@dataclass
+class Recipe:
+    values: dict[str, Any]
+    task: TaskArguments
+    training: VLNormGRPOConfig
+    model: ModelConfig
+    folder: Path = field(default_factory=Path)
+
+    def to_yaml(self) -> str:
+        """A recipe that needs no other file."""
+        return yaml.safe_dump(without_secrets(self.values), allow_unicode=True, width=120)
+
+
+def without_secrets(values: Mapping[str, Any]) -> dict[str, Any]:
+    """The values that may be stored with a run, and so go to the Hub with its model."""
+    kept = {key: value for key, value in values.items() if key not in ("hub_token", "resume_from_checkpoint")}
+    if "env" in kept:
+        kept["env"] = {name: value for name, value in kept["env"].items() if not _SECRET.search(name)}
+    return kept
+
+
+def recipe_values(config: str | None, overrides: Sequence[str] = ()) -> dict[str, Any]:
+    """Typed values: the defaults, then the recipe, then the overrides."""
+    written = read_recipe(shipped.find(config, shipped.RECIPES)) if config else {}
+    values = DEFAULTS | typed_values(written | parse_overrides(overrides), SCHEMAS)
+    values.setdefault("output_dir", f"runs/{Path(config or 'run').stem}")
+    return values
+
+
+def load_recipe(config: str | None, overrides: Sequence[str] = (), forced: Mapping[str, Any] | None = None) -> Recipe:
+    values = recipe_values(config, overrides) | dict(forced or {})
+    if values["eval_strategy"] == "no":
+        values["eval_on_start"] = False
+    if not values.get("model_name_or_path"):
+        raise InputError("The recipe needs `model_name_or_path`: a Hub id, a folder, or `starter`.")
+    os.environ.update({name: str(value) for name, value in values.get("env", {}).items()})
+    _check_extras(values)
+    if values.get("push_to_hub"):
+        hub.check_token(values.get("hub_token"))
+    try:
+        task, training, model = TrlParser(SCHEMAS).parse_dict(_device_defaults() | values, allow_extra_keys=True)
+    except ValueError as error:
+        raise InputError(str(error)) from error
+    check_range("soft_punishment_tokens", task.soft_punishment_tokens, 0, training.max_completion_length or 0)
+    values |= {"aggregation": training.aggregation, "vl_alpha": training.vl_alpha}
+    return Recipe(values, task, training, model, shipped.find(config, shipped.RECIPES).parent if config else Path())
+
+
+def _check_extras(values: Mapping[str, Any]) -> None:
+    if values.get("use_vllm"):
+        check_vllm()
+    if values.get("deepspeed") or _launched_with_deepspeed():
+        check_deepspeed()
+
+
+def _launched_with_deepspeed() -> bool:
+    return os.environ.get("ACCELERATE_USE_DEEPSPEED", "").lower() == "true"
+
+
+def _device_defaults() -> dict[str, Any]:
+    """Without these, processes on CPUs would each believe that they are alone."""
+    if torch.accelerator.is_available():
+        return {}
+    on_cpu = {"ddp_backend": "gloo"} if _launched_with_deepspeed() else {"use_cpu": True}
+    return {**on_cpu, "bf16": False, "dataloader_pin_memory": False}
