@@ -1,0 +1,95 @@
+import json
+import re
+
+import pytest
+import yaml
+from scipy import stats
+
+from vlnorm_trl.analysis.summary import difference
+
+
+def write_run(folder, scores, finished=True, **recipe):
+    folder.mkdir(parents=True)
+    history = [
+        {"step": 10 * n, "eval_avg@8": score, "eval_pass@8": 1 - n / 10, "train_seconds": 7.0 * n, "entropy": 0.5}
+        for n, score in enumerate(scores)
+    ]
+    (folder / "metrics.jsonl").write_text("".join(json.dumps(e) + "\n" for e in history) + '{"cut' * (not finished))
+    if recipe:
+        (folder / "recipe.yaml").write_text(yaml.safe_dump(recipe))
+    if finished:
+        (folder / "trainer_state.json").write_text(json.dumps({"log_history": history}))
+
+
+def test_tables_from_finished_and_unfinished_runs(vlnorm, tmp_path):
+    for seed, shift in enumerate((0.0, 0.01, -0.01)):
+        write_run(tmp_path / f"runs/d{seed}", [0.1, 0.3, 0.4, 0.5 + shift], aggregation="dapo", seed=seed)
+        write_run(tmp_path / f"runs/g{seed}", [0.1, 0.3, 0.4, 0.51 - shift], aggregation="grpo", seed=seed)
+        write_run(
+            tmp_path / f"runs/v{seed}", [0.1, 0.6, 0.8 + 2 * shift, 0.7], seed > 0, aggregation="vl_norm", seed=seed
+        )
+    code, out, _ = vlnorm("report", "runs")
+    ours = json.loads((tmp_path / "report/report.json").read_text())["methods"]["VL Norm α=1"]
+    assert code == 0
+    assert ours["best_avg"] == pytest.approx({"mean": 0.8, "sd": 0.02, "n": 3})
+    assert [ours[key]["mean"] for key in ("pass_at_best", "steps_to_baseline", "seconds_to_baseline")] == pytest.approx(
+        [0.8, 10, 7]
+    )
+    assert ours["runs"][0]["monotonicity"] == pytest.approx(stats.pearsonr(range(4), [0.1, 0.6, 0.8, 0.7]).statistic)
+    assert "VL Norm α=1 is above DAPO Norm by 0.300, beyond noise" in out
+    assert "Within noise of DAPO Norm: GRPO Norm" in out
+    assert "Unfinished, and counted as far as they got: runs/v0" in out
+
+
+def test_runs_with_other_settings_are_not_pooled_as_seeds(vlnorm, tmp_path):
+    write_run(tmp_path / "a", [0.1, 0.2], aggregation="dapo", seed=0, learning_rate=0.1)
+    write_run(tmp_path / "b", [0.1, 0.9], aggregation="dapo", seed=1, learning_rate=0.2)
+    assert (
+        "Too few seeds to tell from DAPO Norm (learning_rate=0.1): DAPO Norm (learning_rate=0.2)"
+        in vlnorm("report", "a", "b")[1]
+    )
+
+
+def test_page_is_self_contained_and_names_stay_text(vlnorm, tmp_path):
+    name = r"_<script>alert(1)<i> $\bad{$ [bold]"
+    write_run(tmp_path / name, [0.2, 0.2, 0.2])
+    code, out, _ = vlnorm("report", name)
+    page = (tmp_path / "report/report.html").read_text()
+    assert (code, name in out) == (0, True)
+    assert "<script" not in page
+    assert "&lt;script&gt;alert(1)" in page
+    assert set(re.findall(r'(?:src|href)="(.{10})', page)) == {"data:image"}
+
+
+@pytest.mark.parametrize("paired", [True, False])
+def test_intervals_are_students(paired):
+    ours, theirs = [0.5, 0.7, 0.65], [0.45, 0.6, 0.62]
+    sides = (
+        [{"seed": n + offset, "best_avg": v} for n, v in enumerate(s)]
+        for s, offset in ((ours, 0), (theirs, 1 - paired))
+    )
+    interval = (
+        stats.ttest_rel(ours, theirs) if paired else stats.ttest_ind(ours, theirs, equal_var=False)
+    ).confidence_interval()
+    assert difference(*sides)["margin"] == pytest.approx((interval.high - interval.low) / 2)
+
+
+def test_folder_without_runs(vlnorm):
+    assert "is no run and holds none" in vlnorm("report", ".")[2]
+
+
+def test_compare_trains_each_method_and_picks_up_where_it_stopped(vlnorm, small_run, tmp_path):
+    command = ["compare", *small_run, "--output_dir", "c", "--seeds", 1, "--alphas", 0.5, "--loss_type", "dapo"]
+    assert vlnorm(*command, "--methods", "dr_grpo")[0] == 0
+    done = tmp_path / "c/dr_grpo-seed42/model.safetensors"
+    written = done.stat().st_mtime_ns
+    code, out, _ = vlnorm(*command, "--methods", "dr_grpo", "vl_norm")
+    assert (code, done.stat().st_mtime_ns) == (0, written)
+    assert list(json.loads((tmp_path / "c/report.json").read_text())["methods"]) == ["Dr. GRPO", "VL Norm α=0.5"]
+    assert "VL Norm α=0.5" in out
+    assert "another `max_steps`" in vlnorm(*command, "--max_steps", 3)[2]
+
+
+def test_compare_stops_at_a_failed_run_with_its_cause(vlnorm, small_run):
+    code, _, error = vlnorm("compare", *small_run, "--output_dir", "c", "--dataset_name", "absent.csv")
+    assert (code, "absent.csv does not exist" in error) == (1, True)

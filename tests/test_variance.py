@@ -1,0 +1,134 @@
+import itertools
+import json
+import math
+import statistics
+
+import formula
+import pytest
+import torch
+from harness import flat, load, make_trainer, response
+
+from vlnorm_trl.analysis.gradients import CountSketch, choose_parameters, sample_pool
+from vlnorm_trl.analysis.variance import ESTIMATORS, BatchShape, Pool, fit_exponent, measure
+
+# A policy of up to three tokens from {stop, a, b}, with its own logits at each position: 15 responses in all.
+LOGITS = torch.tensor([[-0.5, 0.0, 0.2], [0.0, 0.3, 0.0], [0.1, 0.0, -0.2]], dtype=torch.float64, requires_grad=True)
+RESPONSES = [
+    tokens
+    for length in (1, 2, 3)
+    for tokens in itertools.product(range(3), repeat=length)
+    if 0 not in tokens[:-1] and (length == 3 or tokens[-1] == 0)
+]
+LOG_CHANCES = [sum(LOGITS.log_softmax(1)[at, token] for at, token in enumerate(tokens)) for tokens in RESPONSES]
+SCORES = torch.stack([torch.autograd.grad(value, LOGITS)[0].flatten() for value in LOG_CHANCES])
+CHANCES = torch.stack(LOG_CHANCES).detach().exp()
+LENGTHS = [len(tokens) for tokens in RESPONSES]
+REWARDS = [float(1 in tokens[1:] or tokens == (0,)) for tokens in RESPONSES]
+SHAPE = BatchShape(groups=1, group_size=3, max_length=3)
+
+
+def enumerated(mode, alpha):
+    """The true mean and variance, over all batches of three."""
+    mean, second_moment = torch.zeros(9, dtype=torch.float64), 0.0
+    for batch in itertools.product(range(len(RESPONSES)), repeat=3):
+        rewards = [REWARDS[i] for i in batch]
+        xs = formula.weights([LENGTHS[i] for i in batch], mode, alpha or 0, vl_max_length=3)
+        centre, spread = statistics.fmean(rewards), statistics.stdev(rewards) + 1e-4
+        gradient = sum(x * (REWARDS[i] - centre) / spread * SCORES[i] for x, i in zip(xs, batch, strict=True))
+        chance = CHANCES[list(batch)].prod()
+        mean, second_moment = mean + chance * gradient, second_moment + chance * gradient.square().sum()
+    return mean, float(second_moment - mean.square().sum())
+
+
+def sampled_pool(responses, seed=0):
+    picks = CHANCES.multinomial(responses, replacement=True, generator=torch.Generator().manual_seed(seed))[None]
+    return Pool(SCORES[picks].float(), torch.tensor(LENGTHS)[picks].float(), torch.tensor(REWARDS)[picks])
+
+
+def test_recovers_the_known_mean_and_variance_of_an_enumerable_policy():
+    result = measure(sampled_pool(2048), SHAPE, batches=12_000)
+    rows, errors = {row["method"]: row for row in result["methods"]}, {}
+    plain = enumerated("dr_grpo", None)[0]
+    for name in ("GRPO Norm", "DAPO Norm", "VL Norm α=0", "VL Norm α=0.5", "VL Norm α=1"):
+        mean, variance = enumerated(*ESTIMATORS[name])
+        scale = float(mean @ plain / (plain @ plain))
+        angle = math.degrees(math.acos(min(1, torch.cosine_similarity(mean, plain, 0))))
+        assert rows[name]["variance"] == pytest.approx(variance, rel=0.05)
+        assert rows[name]["cv"] == pytest.approx(math.sqrt(variance) / float(mean.norm()), rel=0.1)
+        assert rows[name]["scale"] == pytest.approx(scale, rel=0.03)
+        assert rows[name]["angle"] == pytest.approx(angle, abs=2)
+        errors[ESTIMATORS[name][1]] = (variance + (mean - scale * plain).square().sum()) / (
+            scale * plain
+        ).square().sum()
+    assert rows["VL Norm α=1"]["angle"] > rows["VL Norm α=1"]["angle_noise"] > 0
+    assert min((0.0, 0.5, 1.0), key=errors.get) in result["alphas_within_noise"]
+
+
+def papers_world(exponent=1.0, signal=1.0, lengths=(4, 200)):
+    """The paper's assumptions: the mean of g_i does not depend on L, and its variance is V · L^exponent."""
+    generator = torch.Generator().manual_seed(1)
+    lengths = torch.randint(*lengths, (8, 128), generator=generator).float()
+    rewards = torch.randint(2, (8, 128), generator=generator).float()
+    noise = torch.randn(8, 128, 32, generator=generator) * lengths[..., None] ** (exponent / 2)
+    return Pool(noise + signal * (2 * rewards[..., None] - 1), lengths, rewards)
+
+
+def test_under_the_papers_assumptions_table_1_holds_and_alpha_1_wins():
+    result = measure(papers_world(), BatchShape(groups=2, group_size=32, max_length=200))
+    for row in result["methods"]:
+        assert row["variance"] == pytest.approx(row["predicted_variance"], rel=0.1)
+        assert row["cv"] == pytest.approx(row["predicted_cv"], rel=0.25)
+        assert row["angle"] <= row["angle_noise"] + 0.1
+    assert 1.0 in result["alphas_within_noise"]
+    assert 0.0 not in result["alphas_within_noise"]
+
+
+@pytest.mark.parametrize("exponent", [0.0, 1.0, 2.0])
+def test_exponent_is_recovered_whatever_each_prompts_scale(exponent):
+    pool = papers_world(exponent, signal=0)
+    fit = fit_exponent(pool.lengths, pool.scores.square().sum(-1) * torch.arange(1, 9)[:, None] ** 3)
+    assert fit["low"] < exponent < fit["high"] < fit["low"] + 0.1
+
+
+def test_says_when_it_cannot_tell():
+    shape = BatchShape(groups=2, group_size=8, max_length=200)
+    no_signal = measure(papers_world(signal=0), shape, batches=300)
+    assert (no_signal["mean_gradient_resolved"], no_signal["best_alpha"]) == (False, None)
+    equal_lengths = measure(papers_world(lengths=(9, 10)), shape, batches=300)
+    assert (equal_lengths["mean_gradient_resolved"], equal_lengths["best_alpha"], equal_lengths["exponent"]) == (
+        True,
+        None,
+        None,
+    )
+
+
+def test_pool_holds_each_responses_own_gradient(tiny, tmp_path):
+    pool, names = sample_pool(make_trainer(tiny, tmp_path), [{"prompt": "0"}, {"prompt": "1"}], 4, None, 8192)
+    assert names == [f"model.layers.1.self_attn.{letter}_proj.weight" for letter in "qkv"]
+    model = load(tiny)
+    rows = [response(number, member) for number in (0, 1) for member in range(4)]
+    parameters = [model.get_parameter(name) for name in names]
+    expected = torch.stack([flat(torch.autograd.grad(formula.log_probs(model, r).sum(), parameters)) for r in rows])
+    scores = pool.scores.flatten(0, 1).double()
+    torch.testing.assert_close(scores @ scores.T, expected @ expected.T, rtol=1e-3, atol=1e-3)
+    assert pool.lengths.flatten().tolist() == [len(row["ids"]) for row in rows]
+
+
+def test_fused_qkv_is_found(models):
+    assert list(choose_parameters(load(models["gpt2"]), None)) == ["transformer.h.1.attn.c_attn.weight"]
+
+
+def test_sketch_keeps_norms_and_angles():
+    a, noise = torch.randn(2, 200_000, generator=torch.Generator().manual_seed(3)) + 1
+    sketch = CountSketch(200_000, 4096, a.device)
+    assert float(sketch(a).norm() / a.norm()) == pytest.approx(1, abs=0.04)
+    assert abs(torch.cosine_similarity(sketch(a), sketch(noise), 0) - torch.cosine_similarity(a, noise, 0)) < 0.04
+
+
+def test_variance_command(vlnorm, tmp_path):
+    code, out, _ = vlnorm("variance", "--config", "quickstart", "--output_dir", "v", "--prompts", 3, "--responses", 32)
+    numbers = json.loads((tmp_path / "v/variance.json").read_text())
+    assert code == 0
+    assert f"power {numbers['exponent']['value']:.2f}" in out
+    assert f"{numbers['methods'][0]['variance']:.3g}" in (tmp_path / "v/report.html").read_text()
+    assert (tmp_path / "v/deviation.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,1 @@
+"""The paper's analyses: gradient variance, and tables and figures from runs."""

@@ -1,0 +1,74 @@
+"""Sample responses and take each one's gradient, in memory that does not grow with the model."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import torch
+from tqdm.auto import tqdm
+
+from ..errors import InputError
+from ..hooks.base import Row
+from ..trainer import VLNormGRPOTrainer
+from .variance import Pool
+
+_QKV = re.compile(r"\.(\d+)\.(?:\w+\.)*(?:[qkv]_proj|qkv_proj|c_attn|query_key_value)\..*weight$")
+
+
+def choose_parameters(model: torch.nn.Module, pattern: str | None) -> dict[str, torch.nn.Parameter]:
+    """Those whose name matches `pattern`, or without one the last layer's Q, K and V."""
+    named = dict(model.named_parameters())
+    if pattern is None:
+        layers = {name: int(match[1]) for name in named if (match := _QKV.search(name))}
+        names = [name for name, layer in layers.items() if layer == max(layers.values())]
+    else:
+        names = [name for name in named if re.search(pattern, name)]
+    if not names:
+        raise InputError(
+            f"No parameter matches {pattern or 'Q, K and V'}. Give `--parameters` a regex for names like "
+            f"{', '.join(list(named)[-4:])}."
+        )
+    return {name: named[name] for name in names}
+
+
+class CountSketch:
+    """Adds each entry, with a random sign, to one of `size` sums. Inner products keep their expectation, and
+    squared norms are off by about sqrt(2 / size). A vector that fits is kept exactly."""
+
+    def __init__(self, length: int, size: int, device: torch.device) -> None:
+        self.size = min(length, size)
+        generator = torch.Generator().manual_seed(0)
+        self._sums = (torch.randperm(length, generator=generator, dtype=torch.int32) % self.size).to(device)
+        self._signs = (torch.randint(2, (length,), generator=generator, dtype=torch.int8) * 2 - 1).to(device)
+
+    def __call__(self, vector: torch.Tensor) -> torch.Tensor:
+        return vector.new_zeros(self.size).index_add_(0, self._sums, vector * self._signs)
+
+
+def sample_pool(
+    trainer: VLNormGRPOTrainer, rows: Sequence[Row], responses: int, pattern: str | None, sketch_size: int
+) -> tuple[Pool, list[str]]:
+    """The pool of `responses` for each row, and the names of the parameters that its gradients are taken on."""
+    trainer.model.eval().requires_grad_(False)
+    chosen = choose_parameters(trainer.model, pattern)
+    parameters = [parameter.requires_grad_() for parameter in chosen.values()]
+    sketch = CountSketch(sum(p.numel() for p in parameters), sketch_size, parameters[0].device)
+    shape = (len(rows), responses)
+    pool = Pool(torch.zeros(*shape, sketch.size), torch.zeros(shape), torch.zeros(shape))
+
+    group = trainer.num_generations_eval
+    for number, row in enumerate(tqdm(rows, "Prompts")):
+        rollouts = trainer.sample_and_score([dict(row) for _ in range(math.ceil(responses / group) * group)])[
+            :responses
+        ]
+        pool.rewards[number] = trainer.total_rewards(rollouts)
+        has_signal = len(pool.rewards[number].unique()) > 1  # without it every advantage is 0
+        for index, rollout in enumerate(rollouts):
+            ids = rollout.generated.completion_ids
+            if trainer.args.mask_truncated_completions and ids[-1] not in trainer.eos_token_ids:
+                continue
+            pool.lengths[number, index] = len(ids)
+            if has_signal:
+                gradients = torch.autograd.grad(trainer.response_log_prob(rollout), parameters, materialize_grads=True)
+                pool.scores[number, index] = sketch(torch.cat([part.flatten().float() for part in gradients])).cpu()
+    return pool, list(chosen)

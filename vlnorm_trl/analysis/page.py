@@ -1,0 +1,64 @@
+"""A report: a table in the terminal, and in a folder its numbers, PNGs and one self-contained page."""
+
+import base64
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from ..console import print_table, printable
+from ..errors import InputError
+from ..run_folder import write_atomically
+
+PAGE_FILE = "report.html"
+
+
+@dataclass
+class Table:
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+    caption: str = ""
+
+
+@dataclass
+class Report:
+    kind: str  # names the JSON file
+    title: str
+    findings: list[str]
+    tables: list[Table]  # the first is also printed
+    figures: dict[str, tuple[Figure, str]]  # by file name, with captions
+    numbers: dict[str, Any]
+
+
+def check_folder(folder: Path, kind: str) -> None:
+    if folder.is_file() or ((folder / PAGE_FILE).exists() and not (folder / f"{kind}.json").exists()):
+        raise InputError(f"{folder} is a file, or holds a {PAGE_FILE} of another kind. Choose another `--output_dir`.")
+
+
+def publish(report: Report, folder: Path) -> None:
+    write_atomically(folder / f"{report.kind}.json", json.dumps(_finite(report.numbers), indent=2, allow_nan=False))
+    images = []
+    for name, (figure, caption) in report.figures.items():
+        figure.savefig(folder / f"{name}.png", dpi=110)
+        images.append((base64.b64encode((folder / f"{name}.png").read_bytes()).decode(), caption))
+    template = Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")
+    page = jinja2.Environment(autoescape=True).from_string(template).render(report=report, images=images)
+    write_atomically(folder / PAGE_FILE, page)
+
+    print_table(report.tables[0].header, report.tables[0].rows)
+    print(printable("\n".join([*report.findings, f"The report is {folder / PAGE_FILE}."])))
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

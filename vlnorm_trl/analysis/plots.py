@@ -1,0 +1,74 @@
+"""The figures of the reports."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter, MaxNLocator
+
+from .runs import Run
+
+
+def _axes(x_label: str, y_label: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    axes = figure.subplots()
+    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)
+    return figure, axes
+
+
+def curves(methods: Mapping[str, Sequence[Run]], key: str, label: str) -> Figure | None:
+    """Each method's mean over its runs, in a band from the lowest to the highest. None if no run logged `key`."""
+    figure, axes = _axes("optimizer step", label)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    lines = {}
+    for number, (name, runs) in enumerate(methods.items()):
+        by_step = defaultdict(list)
+        for run in runs:
+            for step, value in run.series(key):
+                by_step[step].append(value)
+        if steps := sorted(by_step):
+            low, mean, high = ([summary(by_step[step]) for step in steps] for summary in (np.min, np.mean, np.max))
+            (lines[name],) = axes.plot(
+                steps, mean, color=f"C{number}", marker="o" if len(steps) < 15 else "", markersize=3
+            )
+            axes.fill_between(steps, low, high, color=f"C{number}", alpha=0.12, linewidth=0)
+    if not lines:
+        return None
+    if key == "grad_norm" and axes.dataLim.y0 > 0:  # aggregations differ by a factor
+        axes.set_yscale("log")
+    for text in axes.legend(lines.values(), [name[:60] for name in lines], fontsize="small").get_texts():
+        text.set_parse_math(False)  # a run's name may hold `$`
+    return figure
+
+
+def deviation_against_length(lengths: np.ndarray, deviations: np.ndarray, exponent: float | None) -> Figure:
+    figure, axes = _axes("response length (tokens)", "squared deviation / its prompt's mean")
+    usable = (deviations > 0) & (lengths > 0)
+    relative = (deviations / np.maximum(deviations.mean(1, keepdims=True), 1e-300))[usable]
+    x = lengths[usable]
+    axes.loglog(x, relative, ".", alpha=0.2, markersize=4, label="a response")
+    bins = np.array_split(np.argsort(x), min(8, len(x)))
+    axes.plot([x[b].mean() for b in bins], [relative[b].mean() for b in bins], "ko", label="mean of an eighth")
+    span = np.array([x.min(), x.max()])
+    for power, style, name in ((1.0, "k:", "the paper's"), (exponent, "C1-", "fitted")):
+        if power is not None:
+            axes.plot(span, span**power / np.mean(x**power), style, label=f"{name} exponent, {power:.2f}")
+    axes.xaxis.set_major_formatter(LogFormatter())
+    axes.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
+    axes.legend(fontsize="small")
+    return figure
+
+
+def alpha_sweep(rows: Sequence[Mapping[str, Any]], key: str, label: str) -> Figure:
+    figure, axes = _axes("α", label)
+    sweep = [row for row in rows if row["alpha"] is not None]
+    for name, style, column in (("measured", "C0o-", key), ("the paper's Table 1", "k:", f"predicted_{key}")):
+        axes.plot([row["alpha"] for row in sweep], [row[column] for row in sweep], style, label=name)
+    axes.set_ylim(bottom=0)
+    axes.legend(fontsize="small")
+    return figure

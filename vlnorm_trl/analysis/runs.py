@@ -1,0 +1,80 @@
+"""Read run folders, finished or not, and group those that differ only by seed."""
+
+import json
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from .. import run_folder
+from ..errors import InputError, first_line
+from ..history import Entry
+from .methods import method_name
+
+_NOT_PART_OF_A_METHOD = ("seed", "output_dir", "run_name", "hub_model_id")
+
+
+@dataclass
+class Run:
+    path: Path
+    recipe: dict[str, Any]  # empty for a run made by a script
+    history: list[Entry]
+    finished: bool
+
+    def series(self, key: str) -> list[tuple[int, float]]:
+        known = (entry for entry in self.history if isinstance(entry.get(key), int | float))
+        return [(entry["step"], entry[key]) for entry in known if math.isfinite(entry[key])]
+
+
+def find_runs(paths: Sequence[Path]) -> list[Run]:
+    """Each path is a run, or a folder of runs such as `vlnorm compare` leaves."""
+    folders: dict[Path, Path] = {}
+    for path in paths:
+        found = [path] if _history_file(path) else [child for child in sorted(path.glob("*")) if _history_file(child)]
+        if not found:
+            raise InputError(f"{path} is no run and holds none: a run has metrics.jsonl or trainer_state.json.")
+        folders |= {folder.resolve(): folder for folder in found}
+    return [read_run(folder) for folder in folders.values()]
+
+
+def _history_file(folder: Path) -> Path | None:
+    checkpoint = run_folder.last_whole_checkpoint(folder) or folder
+    files = (folder / run_folder.METRICS_FILE, *(f / run_folder.TRAINER_STATE_FILE for f in (folder, checkpoint)))
+    return next((file for file in files if file.is_file()), None)
+
+
+def read_history(folder: Path) -> list[Entry]:
+    if (file := _history_file(folder)) is None:
+        return []
+    text = file.read_text(encoding="utf-8")
+    if file.name == run_folder.METRICS_FILE:
+        return [json.loads(line) for line in text.split("\n")[:-1]]  # a kill can cut the last line short
+    return json.loads(text)["log_history"]
+
+
+def read_run(folder: Path) -> Run:
+    recipe_file = folder / run_folder.RECIPE_FILE
+    try:
+        recipe = yaml.safe_load(recipe_file.read_text(encoding="utf-8")) if recipe_file.exists() else {}
+        return Run(folder, recipe, read_history(folder), run_folder.is_finished(folder))
+    except (ValueError, KeyError, yaml.YAMLError) as error:
+        raise InputError(f"The history or the recipe in {folder} is damaged: {first_line(error)}") from error
+
+
+def group_by_method(runs: Sequence[Run]) -> dict[str, list[Run]]:
+    """Runs of one method with other settings are kept apart, and named after what differs."""
+    by_name = defaultdict(list)
+    for run in runs:
+        by_name[method_name(run.recipe) if run.recipe else str(run.path)].append(run)
+    methods = defaultdict(list)
+    for name, alike in by_name.items():
+        keys = {key for run in alike for key in run.recipe if key not in _NOT_PART_OF_A_METHOD}
+        differing = sorted(key for key in keys if any(run.recipe.get(key) != alike[0].recipe.get(key) for run in alike))
+        for run in alike:
+            detail = ", ".join(f"{key}={run.recipe.get(key, 'default')}" for key in differing)
+            methods[f"{name} ({detail})" if detail else name].append(run)
+    return dict(methods)

@@ -1,0 +1,125 @@
+"""`vlnorm compare`"""
+
+import json
+import os
+import subprocess
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from .. import run_folder
+from ..analysis.methods import METHODS
+from ..analysis.page import check_folder, publish
+from ..analysis.runs import read_history, read_run
+from ..analysis.runs_report import runs_report
+from ..config import OBJECTIVES
+from ..errors import InputError, RunError, check_choice, check_range
+from ..launch import python_module_command
+from ..recipe.settings import recipe_values, without_secrets
+
+SETTINGS_FILE = "compare.json"
+LOG_LINES_SHOWN = 8
+
+
+def run(options: Namespace) -> None:
+    folder = Path(options.output_dir)
+    values = recipe_values(options.config, options.overrides)
+    _check_options(options, values)
+    check_folder(folder, "report")
+    launcher = python_module_command(options.accelerate_config, options.num_processes)
+    train = [*launcher, "vlnorm_trl.train", "--config", options.config, *options.overrides]
+    commands = {
+        folder / name: [*train, *(f"--{key}={value}" for key, value in {**own, "output_dir": folder / name}.items())]
+        for name, own in _plan(options, values).items()
+    }
+    with run_folder.sole_writer(folder):
+        _pin_settings(folder, without_secrets(values))
+        _train_all(commands, options.jobs)
+    publish(runs_report([read_run(path) for path in commands]), folder)
+
+
+def _check_options(options: Namespace, values: dict[str, Any]) -> None:
+    check_range("--seeds", options.seeds, 1)
+    check_range("--jobs", options.jobs, 1)
+    for method in options.methods or ():
+        check_choice("--methods", method, METHODS)
+    for alpha in options.alphas or ():
+        check_range("--alphas", alpha, 0, 1)
+    if options.jobs > 1 and options.accelerate_config:
+        raise InputError("`--jobs` above 1 cannot go with `--accelerate_config`: each run takes all of its devices.")
+    if values["eval_strategy"] == "no":
+        raise InputError("A comparison needs evaluations, and `eval_strategy` is `no`.")
+
+
+def _plan(options: Namespace, values: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Each run's folder name and overrides. Seed by seed, so that a comparison cut short is still an even one."""
+    variants: dict[str, dict[str, Any]] = {}
+    for method in options.methods or METHODS:
+        if method == "vl_norm":
+            for alpha in options.alphas or [values.get("vl_alpha", 1.0)]:
+                variants[f"vl_norm-alpha{alpha:g}"] = {**METHODS[method], "vl_alpha": alpha}
+        else:
+            variants[method] = METHODS[method]
+    shared = {"resume_from_checkpoint": "true", "push_to_hub": "false"}
+    if values.get("loss_type") not in (None, *OBJECTIVES):  # it names an aggregation
+        shared["loss_type"] = "clipped"
+    seeds = range(values["seed"], values["seed"] + options.seeds)
+    return {f"{name}-seed{seed}": {**own, **shared, "seed": seed} for seed in seeds for name, own in variants.items()}
+
+
+def _pin_settings(folder: Path, values: dict[str, Any]) -> None:
+    """Runs that are picked up must have had the same settings as those still to come."""
+    file = folder / SETTINGS_FILE
+    if any(run_folder.holds_results(path) for path in folder.iterdir() if path.is_dir()):
+        stored = json.loads(file.read_text(encoding="utf-8")) if file.exists() else {}
+        changed = sorted(k for k in (stored.keys() | values.keys()) - {"output_dir"} if stored.get(k) != values.get(k))
+        if changed:
+            raise InputError(
+                f"{folder} holds runs with another `{'`, `'.join(changed[:5])}`. Use the same settings to go on with "
+                "them, or choose another `--output_dir`."
+            )
+    run_folder.write_atomically(file, json.dumps(values, indent=2))
+
+
+def _train_all(commands: dict[Path, list[str]], jobs: int) -> None:
+    waiting = [path for path in commands if not run_folder.is_finished(path)]
+    environment = os.environ | ({"OMP_NUM_THREADS": str(max(1, (os.cpu_count() or 1) // jobs))} if jobs > 1 else {})
+    running: dict[Path, subprocess.Popen[bytes]] = {}
+    try:
+        with tqdm(total=len(commands), initial=len(commands) - len(waiting), unit="run") as bar:
+            while waiting or running:
+                while waiting and len(running) < jobs:
+                    path = waiting.pop(0)
+                    with _log_file(path).open("ab") as log:
+                        running[path] = subprocess.Popen(commands[path], stdout=log, stderr=log, env=environment)
+                status = ", ".join(f"{path.name} at step {_last_step(path)}" for path in running)
+                if status != bar.postfix:
+                    bar.set_postfix_str(status)
+                time.sleep(1)
+                for path in [path for path, process in running.items() if process.poll() is not None]:
+                    if running.pop(path).returncode:
+                        raise RunError(_failure(path))
+                    bar.update()
+    finally:
+        for process in running.values():
+            process.terminate()
+            process.wait()
+
+
+def _log_file(run: Path) -> Path:
+    return run.with_name(f"{run.name}.log")
+
+
+def _last_step(run: Path) -> int:
+    return max((entry["step"] for entry in read_history(run)), default=0)
+
+
+def _failure(run: Path) -> str:
+    lines = _log_file(run).read_text(encoding="utf-8", errors="replace").splitlines()
+    # A launcher's own traceback would push our message out of the last lines.
+    start = max((n for n, line in enumerate(lines) if line.startswith("vlnorm train:")), default=-LOG_LINES_SHOWN)
+    cause = "\n".join(lines[start:][:LOG_LINES_SHOWN])
+    return f"{run.name} failed:\n{cause}\nIts log is {_log_file(run)}. The same command goes on from here."
