@@ -4,7 +4,7 @@ import multiprocessing
 import resource
 import tempfile
 import time
-from collections import Counter
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from statistics import median
 from typing import Any
@@ -30,7 +30,7 @@ class Meter(transformers.TrainerCallback):
 
     def __init__(self, trainer: GRPOTrainer) -> None:
         self.steps: list[dict[str, float]] = []
-        self._current: Any = Counter()
+        self._current: dict[str, float] = defaultdict(float)
         self._phase = "update"
         trainer.add_callback(self)
         trainer.model.get_input_embeddings().register_forward_hook(self._count_tokens)
@@ -40,7 +40,7 @@ class Meter(transformers.TrainerCallback):
 
     def on_epoch_begin(self, *args: Any, **kwargs: Any) -> None:
         # An epoch is one step here, and unlike a step it begins before its data is loaded.
-        self._current = Counter(step=-self._now())
+        self._current = defaultdict(float, step=-self._now())
 
     def on_step_end(self, *args: Any, **kwargs: Any) -> None:
         step = self._current

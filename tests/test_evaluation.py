@@ -86,3 +86,9 @@ def test_eval_command_scores_named_sets_and_writes_completions(vlnorm, tmp_path)
     assert 0 < scores["eval_avg@8"] == pytest.approx(sum(row["score"] for row in rows) / 64)
     assert f"{scores['eval_three_avg@8']:.3f}" in out
     assert "another evaluation" in vlnorm(*command, "--output_dir", "scores")[2]
+
+
+def test_eval_command_scores_all_of_a_file_given_as_dataset_name(vlnorm, tmp_path):
+    (tmp_path / "x.csv").write_text("nums,target\n1 20 30,51\n5 20 30,45\n7 8 9,24\n")
+    assert vlnorm("eval", "--config", "quickstart", "--dataset_name", "x.csv", "--output_dir", "scores")[0] == 0
+    assert json.loads((tmp_path / "scores/scores.json").read_text())["eval_questions"] == 3

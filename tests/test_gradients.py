@@ -170,6 +170,36 @@ def test_subclass_supplies_its_own_weights(tiny, tmp_path):
     assert relative_error(update_of(trainer), expected) < TOLERANCE
 
 
+def test_subclass_may_give_a_uniform_group_an_advantage(tiny, tmp_path):
+    def update(base):
+        class Bonus(base):
+            def _generate_and_score_completions(self, inputs):
+                batch = super()._generate_and_score_completions(inputs)
+                return {**batch, "advantages": batch["advantages"] + 0.5}
+
+        return update_of(make_trainer(tiny, tmp_path, None, Bonus, loss_type="dapo", num_iterations=2, max_steps=2))
+
+    assert relative_error(update(VLNormGRPOTrainer), update(GRPOTrainer)) < TOLERANCE
+
+
+def test_a_samplers_log_probs_travel_with_their_rows(tiny, tmp_path):
+    def update(trainer_class):
+        sizes = {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 3}
+        options = {"loss_type": "dapo", "vllm_importance_sampling_mode": "token_truncate", **sizes}
+        trainer = make_trainer(tiny, tmp_path, None, trainer_class, **options)
+        rollout = trainer.rollout_func
+
+        def with_log_probs(prompts, _):
+            output = rollout(prompts, trainer)
+            return {**output, "logprobs": [[-4 - token / 64 for token in ids] for ids in output["completion_ids"]]}
+
+        # TRL's correction for vLLM, without vLLM.
+        trainer.rollout_func, trainer.use_vllm, trainer._last_loaded_step = with_log_probs, True, 0
+        return update_of(trainer)
+
+    assert relative_error(update(VLNormGRPOTrainer), update(GRPOTrainer)) < TOLERANCE
+
+
 def test_negative_weights_are_refused(tiny, tmp_path):
     class Negative(VLNormGRPOTrainer):
         def response_weights(self, lengths, group_size):

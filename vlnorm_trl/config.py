@@ -33,6 +33,7 @@ _RANGES: dict[str, tuple[float, float]] = {
         (1, math.inf),
     ),
     "num_generations": (2, math.inf),
+    "seed": (0, 2**32 - 1),
 }  # fmt: skip
 _CHOICES = {
     "aggregation_scope": ("batch", "group"),
@@ -109,6 +110,8 @@ class VLNormGRPOConfig(GRPOConfig):
             raise InputError(
                 "`temperature` must be above 0: log-probabilities are divided by it. For greedy, top_k: 1."
             )
+        if self.max_steps == 0:
+            raise InputError("`max_steps` must be at least 1, or -1 to go by `num_train_epochs`.")
         self._resolve_aggregation()
         self._resolve_batch_sizes()
         super().__post_init__()

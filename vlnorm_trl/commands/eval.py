@@ -8,6 +8,7 @@ from ..console import print_table
 from ..errors import InputError
 from ..recipe.assembly import build_trainer
 from ..recipe.datasets import UNNAMED
+from ..recipe.files import parse_overrides
 from ..recipe.settings import WITHOUT_TRAINING, load_recipe
 from ..run_folder import RECIPE_FILE, write_atomically
 
@@ -33,6 +34,10 @@ def run(options: Namespace) -> None:
     forced |= {"load_best_model_at_end": False, "metric_for_best_model": None}
     if options.model:
         forced["model_name_or_path"] = options.model
+    given = parse_overrides(options.overrides)
+    if "dataset_name" in given and "eval_datasets" not in given:  # the set to score, not one to hold rows out of
+        source = {"path": given["dataset_name"], "split": given.get("dataset_test_split", "test")}
+        forced["eval_datasets"] = {UNNAMED: {**source, "config": given.get("dataset_config")}}
     recipe = load_recipe(config, options.overrides, forced)
     trainer = build_trainer(recipe, train=False)
     metrics = trainer.evaluate()

@@ -78,7 +78,7 @@ def read(
             incomplete.append(f"{place}: no {missing[0]}")
             continue
         prompt = row.pop("prompt", None) or task.render(template or str(task.template), row)
-        extras = {name: value for key, value in top_level(record).items() if (name := extra_name(key))}
+        extras = {kept: value for key, value in top_level(record).items() if (kept := extra_name(key))}
         rows.append({"prompt": _in_form(prompt, chat, task), **row, **extras})
         places.append(place)
 

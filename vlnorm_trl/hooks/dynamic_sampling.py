@@ -36,7 +36,7 @@ class DynamicSamplingHooks(RolloutHooks):
         with overriding(self, _metrics={"train": sampled}):
             kept = self._sample_until_full()
         sampled["dynamic_sampling/reward_before_filter"] = sampled["reward"]
-        sampled["num_tokens"] = sampled["num_tokens"][-1:]
+        self._metrics["train"]["num_tokens"] = sampled.pop("num_tokens")  # a running total, not a mean
         # TRL logs the reward again, for the kept batch.
         self._record({k: fmean(v) for k, v in sampled.items() if not k.startswith(("reward", "frac_reward"))})
         with self._replaying(kept) as rows:

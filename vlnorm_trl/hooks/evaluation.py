@@ -31,7 +31,8 @@ class EvaluationHooks(RolloutHooks):
         if data is None:
             raise InputError("There is nothing to evaluate on: pass `eval_dataset`.")
         named = isinstance(data, Mapping)
-        metrics, scores, questions = {}, {}, {}
+        metrics: dict[str, float] = {}
+        scores, questions = {}, {}
         self.eval_samples = {}
         for name, dataset in (data if named else {"eval": data}).items():
             rows = list(dataset)

@@ -41,9 +41,12 @@ class ForwardHooks(TrainerHooks):
         self, model: torch.nn.Module, input_ids: torch.Tensor, mask: torch.Tensor, labels: torch.Tensor
     ) -> SimpleNamespace:
         """Move each row to the left edge. Causal attention then needs no mask, since all padding comes last."""
-        width = round_up(int(mask.sum(1).max()), self.pad_to_multiple_of)
-        columns = mask.argsort(dim=1, descending=True, stable=True)[:, :width]
-        targets = labels.gather(1, columns)[:, 1:]
+        width = round_up(max(1, int(mask.sum(1).max()) - 1), self.pad_to_multiple_of)  # no last token is read
+        columns = mask.argsort(dim=1, descending=True, stable=True)[:, : width + 1]
+        targets = labels.gather(1, columns[:, 1:])
+        # Any token can pad but the pad token, at which GPT-2 warns of a missing mask.
+        unread = mask.gather(1, columns[:, 1:]) == 0
+        input_ids = input_ids.gather(1, columns[:, :-1]).masked_fill(unread, int(self._tokenizer.pad_token_id == 0))
         scored = (targets != IGNORED_LABEL).nonzero(as_tuple=True)
 
         def keep_scored(module: torch.nn.Module, args: Any, output: Any) -> None:
@@ -51,9 +54,7 @@ class ForwardHooks(TrainerHooks):
             output.last_hidden_state = hidden[tuple(index.to(hidden.device) for index in scored)][None]
 
         with self._backbone(model).register_forward_hook(keep_scored):
-            output = model(
-                input_ids=input_ids.gather(1, columns), shift_labels=targets[scored][None], fused_lm_head=True
-            )
+            output = model(input_ids=input_ids, shift_labels=targets[scored][None], fused_lm_head=True)
 
         def in_place(values: torch.Tensor | None) -> torch.Tensor | None:
             if values is None:

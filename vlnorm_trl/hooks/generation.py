@@ -14,13 +14,13 @@ class GenerationHooks(TrainerHooks):
         generate = super()._generate_single_turn
         if self.use_vllm or self.use_transformers_continuous_batching:
             return generate(prompt_ids, *args, **kwargs)
-        # Images belong to the whole batch, and a tool's turn has another number of rows on each process.
-        size = len(prompt_ids) if self._is_vlm or self.tools else self.args.max_rows_per_generate or len(prompt_ids)
-        completions = []
+        size = self.args.max_rows_per_generate
         with overriding(self.model, generate=partial(self._generate_fast, self.model.generate)):
-            for start in range(0, len(prompt_ids), size):
-                completions += generate(prompt_ids[start : start + size], *args, **kwargs)[0]
-        return completions, None, None
+            # Images belong to the whole batch, and a tool's turn has another number of rows on each process.
+            if size is None or self._is_vlm or self.tools:
+                return generate(prompt_ids, *args, **kwargs)
+            parts = (prompt_ids[start : start + size] for start in range(0, len(prompt_ids), size))
+            return [ids for part in parts for ids in generate(part, *args, **kwargs)[0]], None, None
 
     def _generate_fast(self, stock_generate: Any, **inputs: Any) -> torch.Tensor:
         switches = {name: getattr(self.args, name) for name in ("retire_finished_rows", "share_prefill")}

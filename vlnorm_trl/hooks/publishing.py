@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from .. import hub
 from ..citation import BIBTEX, PAPER_ID, PAPER_TITLE
-from ..errors import RunError, first_line
+from ..errors import InputError, RunError, first_line
 from .base import TrainerHooks, overriding
 
 
@@ -25,6 +25,15 @@ class PublishingHooks(TrainerHooks):
         run = Path(self.args.output_dir)
         with (run / "README.md").open("a", encoding="utf-8") as card:
             card.write("\n\n" + hub.card_section(settings, self.state.log_history, run))
+
+    def init_hf_repo(self, *args: Any, **kwargs: Any) -> None:
+        try:
+            super().init_hf_repo(*args, **kwargs)
+        except Exception as error:  # the Hub client and its HTTP library have no common base for their errors
+            raise InputError(
+                f"The Hub repository cannot be created: {first_line(error)}\n"
+                "Check `hub_model_id`, the network, and that the token may write."
+            ) from error
 
     def push_to_hub(self, *args: Any, **kwargs: Any) -> Any:
         """As `Trainer.push_to_hub`, but the model is saved before anything is asked of the Hub."""

@@ -39,10 +39,18 @@ class UpdateHooks(TrainerHooks):
             return "an entropy bonus, entropy quantile or router loss, which TRL computes for each micro-batch"
         if self._is_vlm:
             return "the vision-language model"
-        for method in (type(self)._compute_loss, type(self).compute_loss):
-            if not method.__module__.startswith(("vlnorm_trl.", "trl.")):
-                return f"the subclass's own {method.__name__}"
+        if name := self._overridden("_compute_loss", "compute_loss", "_prepare_inputs"):
+            return f"the subclass's own {name}"
         return None
+
+    def _overridden(self, *names: str) -> str | None:
+        """The first of these methods that a user's subclass has replaced."""
+        ours = ("vlnorm_trl.", "trl.")
+        return next((name for name in names if not getattr(type(self), name).__module__.startswith(ours)), None)
+
+    def train(self, *args: Any, **kwargs: Any) -> Any:
+        self._micro_batches = []  # an interrupted step leaves some
+        return super().train(*args, **kwargs)
 
     def training_step(self, model: torch.nn.Module, inputs: list[Row], num_items_in_batch: Any) -> torch.Tensor:
         """Hold TRL's micro-batches back until the step's last one, then run them all."""
@@ -124,7 +132,8 @@ class UpdateHooks(TrainerHooks):
 
     def _generate_and_score_completions(self, inputs: list[Row]) -> Batch:
         """TRL scores every row under the sampling policy before it knows the rewards. Do that after, for fewer."""
-        if not (self._replans and self.model.training and self.beta == 0):
+        may_change_advantages = self._overridden("_generate_and_score_completions")
+        if may_change_advantages or not (self._replans and self.model.training and self.beta == 0):
             return super()._generate_and_score_completions(inputs)
         with overriding(self, _get_per_token_logps_and_entropies=no_forward):
             batch = super()._generate_and_score_completions(inputs)

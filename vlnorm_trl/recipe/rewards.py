@@ -8,16 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import trl.rewards
+from trl.trainer.utils import get_callable_name
 
 import vlnorm_rewards
 
-from ..errors import InputError, first_line, nearest
+from ..errors import InputError, check_choice, first_line, nearest
 from .settings import Recipe
 
 
 def load_rewards(recipe: Recipe) -> list[Callable[..., Any]]:
     task = recipe.task
-    names = task.reward_funcs or [task.definition.reward]
+    names = task.reward_funcs or [task.definition.reward or ""]
     functions = [_import(name, recipe.folder) for name in names if name]
     if not functions:
         raise InputError("`task: custom` needs `reward_funcs`.")
@@ -29,6 +30,8 @@ def load_rewards(recipe: Recipe) -> list[Callable[..., Any]]:
         functions.append(trl.rewards.get_soft_overlong_punishment(cap, task.soft_punishment_tokens))
     if (weights := recipe.training.reward_weights) and len(weights) != len(functions):
         raise InputError(f"`reward_weights` has {len(weights)} entries, for {len(functions)} reward function(s).")
+    if recipe.training.task_reward:
+        check_choice("task_reward", recipe.training.task_reward, map(get_callable_name, functions))
     return functions
 
 

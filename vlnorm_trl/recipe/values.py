@@ -100,10 +100,10 @@ def _untyped(value: Any, keep_text: bool) -> Any:
     if not isinstance(value, Unquoted):
         return value
     word = value.lower()
+    if word in _NOTHING and not (keep_text and word == "none"):
+        return None
     if keep_text:
         return str(value)
-    if word in _NOTHING:
-        return None
     number = _number(word)
     return _TRUTH.get(word, str(value) if number is None else number)
 
