@@ -6,7 +6,6 @@ import tempfile
 import time
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
-from statistics import median
 from typing import Any
 
 import psutil
@@ -68,7 +67,7 @@ class Meter(transformers.TrainerCallback):
 
 
 def measure(workload: Workload, ours: bool, micro_batch: int, steps: int, sample: bool = True) -> dict[str, float]:
-    """The median step. Without `sample`, responses are made up, which is enough to time the update."""
+    """Each phase's least time, since other load only adds to it. Without `sample`, responses are made up."""
     # The child is forked with the imports done and no model run, which saves seconds each time.
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as child:
         return child.submit(_measure, workload, ours, micro_batch, steps, sample).result()
@@ -111,10 +110,10 @@ def _measure(workload: Workload, ours: bool, micro_batch: int, steps: int, sampl
 
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - memory_before
     return {
-        **{key: median(step[key] for step in meter.steps) for key in meter.steps[0]},
+        **{key: min(step[key] for step in meter.steps) for key in meter.steps[0]},
         "peak_bytes": torch.cuda.max_memory_allocated() if torch.cuda.is_available() else peak,
-        # A response's last token is never read back in.
-        "generation_needed": sum(map(len, prompts)) / workload.group_size + sum(lengths) - len(lengths),
+        # The end token is appended, and the token before it is never read back in.
+        "generation_needed": sum(map(len, prompts)) / workload.group_size + sum(lengths) - 2 * len(lengths),
         "update_needed": sum(
             len(prompt) + length - 1
             for prompt, length, signal in zip(prompts, lengths, workload.has_signal, strict=True)

@@ -3,7 +3,6 @@
 import argparse
 import os
 from dataclasses import replace
-from statistics import median
 
 from measurement import measure
 from workload import RANDOM_MODELS, Workload
@@ -29,8 +28,8 @@ def best_micro_batch(workload: Workload, options: argparse.Namespace) -> int:
     return min(times, key=times.__getitem__)
 
 
-def medians(results: list[Result]) -> Result:
-    return {key: median(result[key] for result in results) for key in results[0]}
+def least(results: list[Result]) -> Result:
+    return {key: min(result[key] for result in results) for key in results[0]}
 
 
 def cells(result: Result, stock: Result) -> list[str]:
@@ -54,7 +53,7 @@ def compare(base: Workload, options: argparse.Namespace) -> None:
             [measure(replace(workload, without_signal=share), ours, size, options.steps) for ours, share in cases]
             for _ in range(options.turns)
         ]
-        results = [medians(list(of_case)) for of_case in zip(*turns, strict=True)]
+        results = [least(list(of_case)) for of_case in zip(*turns, strict=True)]
         for (ours, share), result in zip(cases, results, strict=True):
             rows.append([lengths, f"{share:.0%}", "ours" if ours else "stock", *cells(result, results[0])])
     print_table(HEADER, rows)
@@ -64,9 +63,7 @@ def scale(base: Workload, options: argparse.Namespace) -> None:
     rows = []
     for groups in (base.groups, 10 * base.groups):
         workload = replace(base, groups=groups, without_signal=0.5)
-        result = medians(
-            [measure(workload, True, options.micro_batches[0], options.steps) for _ in range(options.turns)]
-        )
+        result = least([measure(workload, True, options.micro_batches[0], options.steps) for _ in range(options.turns)])
         rows.append([groups * base.group_size, result["step"], f"{result['bookkeeping'] / result['step']:.2%}"])
     print_table(("responses", "step s", "planning and weights"), rows)
 

@@ -3,6 +3,7 @@
 import itertools
 import json
 import re
+import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -132,4 +133,5 @@ def _to_dataset(rows: list[dict[str, Any]], notes: list[str]) -> datasets.Datase
             notes.append(f"The column `{name}` mixes types, and is passed on as text.")
             texts = [v if v is None or isinstance(v, str) else json.dumps(v, default=str) for v in values]
             arrays[name] = pyarrow.array(texts)
-    return datasets.Dataset(pyarrow.table(arrays))
+    # Without a fingerprint, `datasets` would make one by pickling the whole table.
+    return datasets.Dataset(pyarrow.table(arrays), fingerprint=uuid.uuid4().hex)
