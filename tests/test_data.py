@@ -107,7 +107,7 @@ def test_column_mapping_and_row_range(tmp_path):
 
 
 def test_typed_nums(tmp_path):
-    path = write(tmp_path / "x.csv", 'Nums,Target\n"[1, 2, 3]",6\n1 2 3,6.0\n[1 2 3], 6\n"1,2,3",6\n')
+    path = write(tmp_path / "x.csv", 'Nums,Target\n"[1, 2, 3]",6\n1 2 3,6.0\n[1 2 3], 6\n"1,2,3",6.0E+00\n')
     assert (
         rows_of(path, "countdown", "{nums}={target}") == [{"prompt": "[1, 2, 3]=6", "nums": [1, 2, 3], "target": 6}] * 4
     )
@@ -121,6 +121,7 @@ def test_file_from_a_hub_data_set(hub):
 BAD_FILES = [
     ("x.csv", "nums,target\n1 2,3\n1 two,3\n", "line 3: `nums`"),
     ("x.csv", "nums,target\n1 2,3.5\n", "line 2: `target`"),
+    ("x.csv", "nums,target\n1 2,1.000\n", "line 2: `target` .'1.000'"),
     ("x.csv", "nums,target\n1,2,3\n", "line 2: 3 cells under 2 columns"),
     ("x.csv", 'nums,target\n1 2,3\n"1 2,3\n1 2,3\n', "line 3: unexpected end"),
     ("x.csv", "nums,target,Target\n1 2,3,4\n", "two columns are named `target`"),

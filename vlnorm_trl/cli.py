@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import subprocess
 import sys
@@ -80,6 +81,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # an ASCII terminal must not end a run at its summary
     parser = build_parser()
     options, overrides = parser.parse_known_args(argv)
     if overrides and "config" not in options:

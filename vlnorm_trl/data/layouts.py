@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
+from decimal import Decimal
 from typing import Any
 
 from vlnorm_rewards.extraction import last_box
@@ -76,7 +77,7 @@ def choose_columns(
     ):
         if field not in found:
             raise InputError(
-                f"{name} has no column for `{field}`. Its columns are: {', '.join(present)[:300]}. "
+                f"{name} has no column for `{field}` that holds a value. Its columns are: {', '.join(present)[:300]}. "
                 f"Name the right one with `dataset_columns: {{{field}: COLUMN}}`."
             )
     return found
@@ -119,9 +120,13 @@ def _answer_from_solution(value: Any) -> str:
 
 
 def _whole_number(value: Any) -> int:
-    if not (digits := re.fullmatch(r"([+-]?[0-9]{1,18})(?:\.0{1,2})?", str(value).strip())):
+    if type(value) is int and abs(value) < 10**18:
+        return value
+    # Not `1.000`, which is a thousand in many countries.
+    spelled = re.fullmatch(r"[+-]?\d{1,18}(\.0{1,2})?|[+-]?\d(\.\d{1,18})?[eE]\+?0?\d", str(value).strip())
+    if not spelled or (number := Decimal(spelled[0])) % 1:
         raise ValueError("is not a whole number")
-    return int(digits[1])
+    return int(number)
 
 
 def _numbers(value: Any) -> list[int]:

@@ -12,7 +12,7 @@ import pyarrow.parquet
 from huggingface_hub import hf_hub_download
 
 from ..errors import InputError, first_line, nearest
-from .encoding import read_text
+from .encoding import GUESSED_NOTE, read_text
 from .puzzles import distinct_puzzles
 from .text_formats import Record, json_records, table_records
 
@@ -75,7 +75,7 @@ def _file_records(path: Path, known_columns: Collection[str], notes: list[str]) 
     if not text.strip():
         raise InputError(f"{path} is empty.")
     if encoding == "cp1252":
-        notes.append("The file is not UTF-8, and was read as cp1252. If letters look wrong, save it as UTF-8.")
+        notes.append(GUESSED_NOTE)
     if suffix not in (".csv", ".tsv"):
         return json_records(text, str(path))
     return table_records(text, str(path), known_columns)

@@ -1,5 +1,6 @@
 """Recipe files and command-line overrides, read without guessing types: values.py does that, knowing each key."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import yaml
 
 from .. import shipped
-from ..data.encoding import read_text
+from ..data.encoding import GUESSED_NOTE, read_text
 from ..errors import InputError
 
 MAX_YAML_NODES = 100_000
@@ -56,7 +57,10 @@ def read_recipe(path: Path, _extended_by: tuple[Path, ...] = ()) -> dict[str, An
     if path.resolve() in _extended_by:
         cycle = " -> ".join(step.name for step in (*_extended_by, path))
         raise InputError(f"`extends` goes in a cycle: {cycle}. Remove one of them.")
-    values = parse_yaml(read_text(path)[0], str(path))
+    text, encoding = read_text(path)
+    if encoding == "cp1252":
+        logging.getLogger(__name__).warning("%s: %s", path, GUESSED_NOTE)
+    values = parse_yaml(text, str(path))
     if not isinstance(values, dict):
         raise InputError(f"{path} must hold `key: value` lines.")
     if (parent := values.pop("extends", None)) is None:
