@@ -6,7 +6,18 @@ import itertools
 import formula
 import pytest
 import torch
-from harness import ALL_OFF, SPEED_UPS, flat, load, logged, make_trainer, relative_error, save_tiny_model, update_of
+from harness import (
+    ALL_OFF,
+    SPEED_UPS,
+    flat,
+    load,
+    logged,
+    make_trainer,
+    questions,
+    relative_error,
+    save_tiny_model,
+    update_of,
+)
 from transformers import TrainerCallback
 from trl import GRPOTrainer
 
@@ -78,6 +89,15 @@ def test_two_iterations_with_clipping_under_each_speed_up(tiny, tmp_path, switch
 def test_other_options_with_tool_output(tiny, tmp_path, options):
     sizes = {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 3}
     assert error_against_formula(tiny, tmp_path, {"tool_output": True}, steps=2, **sizes, **options)[0] < TOLERANCE
+
+
+@pytest.mark.parametrize("options", [{"dataloader_num_workers": 1}, {"remove_unused_columns": True}, {}], ids=str)
+def test_other_ways_to_load_prompts(tiny, tmp_path, options):
+    extras = {} if options else {"train_dataset": questions(3).to_iterable_dataset()}
+    trainer = make_trainer(
+        tiny, tmp_path, extras=extras, per_device_train_batch_size=4, responses_per_step=12, **options
+    )
+    assert relative_error(update_of(trainer), formula.update(load(tiny), formula.batch_of(THREE))) < TOLERANCE
 
 
 def test_delta_is_the_dual_clip(tiny, tmp_path):

@@ -1,4 +1,5 @@
 import shlex
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -62,3 +63,13 @@ def test_failed_upload_keeps_the_model_and_prints_a_retry_that_works(vlnorm, sma
     subprocess.run([Path(sys.executable).with_name(program), *arguments], check=True)
     assert hub.repos["user/model"]["model.safetensors"] == (tmp_path / "my run/model.safetensors").read_bytes()
     assert not [name for name in hub.repos["user/model"] if name.startswith("checkpoint")]
+
+
+@pytest.mark.parametrize("key", ["--model_name_or_path", "--dataset_name"])
+def test_unreachable_hub_is_reported_without_retries(vlnorm, monkeypatch, key):
+    with socket.socket() as never_listens:
+        never_listens.bind(("127.0.0.1", 0))
+        url = f"http://127.0.0.1:{never_listens.getsockname()[1]}"
+        monkeypatch.setattr("vlnorm_trl.hub.hf_hub_url", lambda *args, **kwargs: url)
+        code, _, error = vlnorm("train", "--config", "quickstart", key, "owner/name")
+    assert (code, "the Hub cannot be reached" in error, len(error.splitlines())) == (2, True, 2)

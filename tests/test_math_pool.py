@@ -1,3 +1,4 @@
+import contextlib
 import os
 import subprocess
 import sys
@@ -67,4 +68,7 @@ def test_script_without_main_guard_imports_no_torch_and_leaves_no_process(tmp_pa
         [sys.executable, "script.py"], cwd=tmp_path, env=environment, capture_output=True, timeout=120
     )
     (worker,) = map(int, result.stdout.split())
-    assert not psutil.pid_exists(worker) or not psutil.Process(worker).cmdline()
+    with contextlib.suppress(psutil.NoSuchProcess, psutil.TimeoutExpired):
+        psutil.Process(worker).wait(2)
+    states = {process.pid: process.info["status"] for process in psutil.process_iter(["status"])}
+    assert states.get(worker) in (None, psutil.STATUS_ZOMBIE)

@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 
@@ -38,7 +39,7 @@ def test_every_recipe_runs_a_step_with_tiny_parts(vlnorm, tiny, tmp_path, name):
     step = next(entry for entry in log if "loss" in entry)
     assert ("dynamic_sampling/rounds" in step) == name.startswith("dapo")
     assert (step["reward"] < 0) == ("soft" in name)
-    assert (step["weights/max_share"] == 0) == ("overlong" in name) or step["completions/clipped_ratio"] < 1
+    assert (step["weights/max_share"] == 0) == ("overlong" in name and step["completions/clipped_ratio"] == 1)
 
 
 @pytest.mark.parametrize("devices", [1, 2, 4, 8])
@@ -184,6 +185,17 @@ def test_verifiers_work_with_stock_trl(tiny, tmp_path):
     trainer.train()
     assert logged(trainer, "rewards/countdown_reward/mean") == [1]
     assert logged(trainer, "rewards/math_reward/mean") == pytest.approx([1 / 3])
+
+
+def test_chat_prompts_go_through_the_chat_template(vlnorm, small_run, tmp_path):
+    arguments = ("train", *small_run, "--chat_prompts", "--max_completion_length", 100, "--dynamic_sampling")
+    assert "no chat template" in vlnorm(*arguments)[2]
+    model = shutil.copytree(shipped.model_path("starter"), tmp_path / "chat")
+    (model / "chat_template.jinja").write_text("{% for message in messages %}{{ message.content }}{% endfor %}")
+    code, out, _ = vlnorm(*arguments, "--model_name_or_path", model, "--output_dir", "run")
+    log = json.loads((tmp_path / "run/trainer_state.json").read_text())["log_history"]
+    assert (code, "'role': 'assistant'" in out) == (0, True)
+    assert 0 < log[1]["reward"] < 1
 
 
 def test_list_and_copy(vlnorm):

@@ -1,13 +1,13 @@
-"""What goes with a model to the Hub: the token check, the card's section on the run, and the retry command."""
+"""Around the Hub: checks before long work, the card's section on the run, and the command that retries an upload."""
 
 import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from huggingface_hub import get_token
+from huggingface_hub import constants, get_session, get_token, hf_hub_url, is_offline_mode
 
-from .errors import InputError
+from .errors import InputError, first_line
 from .history import evaluations, headline_keys
 from .run_folder import RECIPE_FILE
 
@@ -17,6 +17,21 @@ def check_token(token: str | None) -> None:
         raise InputError(
             "Pushing to the Hub needs a token. Run `hf auth login` or set HF_TOKEN, or turn off push_to_hub."
         )
+
+
+def check_reachable(repo_id: str, repo_type: str = "model") -> None:
+    """Fail at once where the Hub's client would retry for a minute. What is in its cache loads without the Hub."""
+    if is_offline_mode() or Path(constants.HF_HUB_CACHE, f"{repo_type}s--{repo_id.replace('/', '--')}").exists():
+        return
+    try:
+        get_session().head(hf_hub_url(repo_id, "README.md", repo_type=repo_type), timeout=10)
+    except Exception as error:
+        # By name, since the client's HTTP library changes between versions. Loading reports any other error.
+        if type(error).__name__ in ("ConnectError", "ConnectTimeout", "ProxyError"):
+            raise InputError(
+                f"`{repo_id}` is no local path, and the Hub cannot be reached: {first_line(error)}\n"
+                "Check the network and HF_ENDPOINT, or download it elsewhere and give its path."
+            ) from error
 
 
 def retry_command(repo_id: str, folder: str, private: bool | None, revision: str | None) -> str:

@@ -8,6 +8,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import torch
 from tqdm.auto import tqdm
 
 from .. import run_folder
@@ -37,7 +38,7 @@ def run(options: Namespace) -> None:
     }
     with run_folder.sole_writer(folder):
         _pin_settings(folder, without_secrets(values))
-        _train_all(commands, options.jobs)
+        _train_all(commands, options.jobs or _default_jobs(options))
     publish(runs_report([read_run(path) for path in commands]), folder)
 
 
@@ -48,10 +49,15 @@ def _check_options(options: Namespace, values: dict[str, Any]) -> None:
         check_choice("--methods", method, METHODS)
     for alpha in options.alphas or ():
         check_range("--alphas", alpha, 0, 1)
-    if options.jobs > 1 and options.accelerate_config:
+    if (options.jobs or 1) > 1 and options.accelerate_config:
         raise InputError("`--jobs` above 1 cannot go with `--accelerate_config`: each run takes all of its devices.")
     if values["eval_strategy"] == "no":
         raise InputError("A comparison needs evaluations, and `eval_strategy` is `no`.")
+
+
+def _default_jobs(options: Namespace) -> int:
+    """A model small enough for a CPU gains little from a second thread, and much from a second run."""
+    return 1 if options.accelerate_config or torch.accelerator.is_available() else min(2, os.cpu_count() or 1)
 
 
 def _plan(options: Namespace, values: dict[str, Any]) -> dict[str, dict[str, Any]]:

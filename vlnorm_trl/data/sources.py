@@ -12,6 +12,7 @@ import pyarrow.parquet
 from huggingface_hub import hf_hub_download
 
 from ..errors import InputError, first_line, nearest
+from ..hub import check_reachable
 from .encoding import GUESSED_NOTE, read_text
 from .puzzles import distinct_puzzles
 from .text_formats import Record, json_records, table_records
@@ -94,6 +95,7 @@ def _downloaded(url: str) -> Path:
     parts = re.fullmatch(r"hf://datasets/([^/]+/[^/]+)/(.+)", url)
     if parts is None:
         raise InputError(f"{url} must have the form hf://datasets/OWNER/NAME/FILE.")
+    check_reachable(parts[1], "dataset")
     try:
         return Path(hf_hub_download(parts[1], parts[2], repo_type="dataset"))
     except Exception as error:
@@ -104,6 +106,8 @@ def _load(source: Source, path: Path) -> Any:
     if not path.exists() and (path.suffix.lower() in _SUFFIXES or not re.fullmatch(r"\w[\w.-]*/[\w.-]+", source.path)):
         beside = [str(other) for other in path.parent.glob("*") if other.suffix == path.suffix]
         raise InputError(f"The data file {source.path} does not exist. {nearest(path, beside)}".strip())
+    if not path.exists():
+        check_reachable(source.path, "dataset")
     try:
         if (path / "state.json").exists() or (path / "dataset_dict.json").exists():
             return datasets.load_from_disk(str(path))

@@ -7,7 +7,7 @@ from typing import Any
 import transformers
 from trl import get_peft_config, get_quantization_config
 
-from .. import shipped
+from .. import hub, shipped
 from ..callbacks import ShortProgress
 from ..errors import InputError, check_choice, first_line
 from ..scores import score_names
@@ -23,6 +23,8 @@ def build_trainer(recipe: Recipe, train: bool = True, evaluate: bool = True) -> 
     args = recipe.training
     rewards = load_rewards(recipe)
     path = shipped.model_path(recipe.model.model_name_or_path)
+    if not Path(path).exists():
+        hub.check_reachable(path)
     base = _adapter_base(path)
     tokenizer, model_config = _load_tokenizer_and_config(recipe, path, base or path)
 
