@@ -171,6 +171,27 @@ def test_baselines_match_stock_trl(tiny, tmp_path, loss_type, extra):
     assert our_losses == pytest.approx(stock_losses, abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    "extra",
+    [
+        {"temperature": 0.7},
+        {"off_policy_mask_threshold": 0.01},
+        {"multi_objective_aggregation": "normalize_then_sum"},
+        {"use_adaptive_entropy": True, "entropy_coef": 0.1, "entropy_target": 9.0},
+        {"beta": 0.2, "use_bias_correction_kl": False, "sync_ref_model": True, "ref_model_sync_steps": 1},
+        {"cast_lm_head_to_fp32": True, "log_completions": True},
+    ],
+    ids=str,
+)
+def test_further_trl_options_mean_what_they_do_in_trl(tiny, tmp_path, extra):
+    options = {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 3, "loss_type": "dapo", **extra}
+    options |= {"num_iterations": 2, "max_steps": 3, "learning_rate": 0.3, "prompts": 6}
+    ours, stock = (
+        update_of(make_trainer(tiny, tmp_path, None, c, **options)) for c in (VLNormGRPOTrainer, GRPOTrainer)
+    )
+    assert relative_error(ours, stock) < TOLERANCE
+
+
 def test_vespo_and_router_loss_match_stock_trl(tmp_path):
     experts = {"num_local_experts": 2, "num_experts_per_tok": 1, "router_aux_loss_coef": 0.5}
     model = save_tiny_model("mixtral", tmp_path / "model", **experts)
