@@ -9,6 +9,7 @@ from trl import GRPOConfig, GRPOTrainer
 
 from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
 from vlnorm_trl.shipped import model_path
+from vlnorm_trl.versions import with_installed_names
 
 END, RIGHT, WRONG = 256, 1, 2
 GROUP, MAX_LENGTH = 4, 40
@@ -102,7 +103,9 @@ def make_trainer(model, folder, script=None, trainer_class=VLNormGRPOTrainer, pr
         "disable_tqdm": True,
         **options,
     }
-    args = (GRPOConfig if trainer_class is GRPOTrainer else VLNormGRPOConfig)(str(folder), **settings)
+    args = (GRPOConfig if trainer_class is GRPOTrainer else VLNormGRPOConfig)(
+        str(folder), **with_installed_names(settings)
+    )
     parts = {"reward_funcs": first_token, "train_dataset": questions(prompts), "rollout_func": scripted(**script or {})}
     return trainer_class(model, args=args, **parts | (extras or {}))
 

@@ -5,7 +5,6 @@ import itertools
 
 import formula
 import pytest
-import torch
 from harness import (
     ALL_OFF,
     SPEED_UPS,
@@ -22,7 +21,9 @@ from transformers import TrainerCallback
 from trl import GRPOTrainer
 
 from vlnorm_trl import VLNormGRPOTrainer
+from vlnorm_trl.batches import unpadded
 from vlnorm_trl.errors import InputError
+from vlnorm_trl.hooks.update import Update
 
 TOLERANCE = 1e-4
 THREE = range(3)
@@ -117,7 +118,7 @@ def test_steps_that_take_a_part_or_several_generation_batches(
         gradient_accumulation_steps=accumulation,
     )  # fmt: skip
     samplers, rows, errors = [], set(), []
-    rollout, prepare = trainer.rollout_func, GRPOTrainer._prepare_inputs
+    rollout, plan = trainer.rollout_func, Update._passes
 
     def snapshot():
         model = load(tiny)
@@ -128,12 +129,10 @@ def test_steps_that_take_a_part_or_several_generation_batches(
         samplers.append((formula.batch_of(map(int, prompts[::4])), snapshot()))
         return rollout(prompts, trainer)
 
-    def note_rows(self, inputs):
-        batch = prepare(self, inputs)
-        for row in range(len(batch["advantages"])):
-            parts = (batch[f"{part}_ids"][row][batch[f"{part}_mask"][row] == 1] for part in ("prompt", "completion"))
-            rows.add(tuple(torch.cat(list(parts)).tolist()))
-        return batch
+    def note_rows(self, micro_batches):
+        for batch in micro_batches:
+            rows.update(tuple(prompt + ids) for prompt, ids in zip(*unpadded(batch), strict=True))
+        return plan(self, micro_batches)
 
     class Check(TrainerCallback):
         def on_pre_optimizer_step(self, *args, **kwargs):
@@ -144,7 +143,7 @@ def test_steps_that_take_a_part_or_several_generation_batches(
             rows.clear()
 
     trainer.rollout_func = note_sampler
-    monkeypatch.setattr(GRPOTrainer, "_prepare_inputs", note_rows)
+    monkeypatch.setattr(Update, "_passes", note_rows)
     trainer.add_callback(Check)
     trainer.train()
     assert len(errors) == 2
@@ -259,7 +258,7 @@ def test_rows_without_gradient_get_no_pass_but_a_subclass_loss_sees_them(tiny, t
         trainer, seen = make_trainer(tiny, tmp_path, SOME_MASKED, trainer_class, num_iterations=2), []
         trainer.model.get_input_embeddings().register_forward_hook(lambda _, ids, out: seen.append(len(ids[0])))
         trainer.train()
-        return sum(seen)
+        return sum(seen[3:])  # after the three passes that check the fast forward pass
 
     # Once under the sampling policy and once to train. One group is uniform, and two more rows are masked.
     assert (rows_run(VLNormGRPOTrainer), rows_run(OwnLoss)) == (2 * 6, 2 * 12)

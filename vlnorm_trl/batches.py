@@ -1,13 +1,17 @@
 """Joining and cutting the padded batches that carry rollouts to the loss."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch.nn.functional import pad
 
+Row = dict[str, Any]
 Batch = dict[str, torch.Tensor]
 
 WEIGHTS = "aggregation_weights"
+# What the weights were when made, and from which lengths, so that later edits of either can be told.
+MADE_WEIGHTS, WEIGHED_LENGTHS = "unedited_weights", "weighed_lengths"
 PROMPT_KEYS = ("prompt_ids", "prompt_mask")  # (rows, P), padded on the left
 COMPLETION_KEYS = (  # (rows, C), padded on the right
     "completion_ids",
@@ -16,12 +20,28 @@ COMPLETION_KEYS = (  # (rows, C), padded on the right
     "old_per_token_logps",
     "ref_per_token_logps",
     "sampling_per_token_logps",
+    "importance_sampling_ratio",  # or (rows, 1)
 )
 
 
 def loss_lengths(batch: Batch) -> torch.Tensor:
     """L_i: the tokens of each response that carry loss."""
     return (batch["completion_mask"] * batch.get("tool_mask", 1)).sum(1)
+
+
+def used_widths(batch: Batch) -> tuple[torch.Tensor, torch.Tensor]:
+    """The columns that each row's prompt and completion reach over. A mask may have holes, so this is not its sum."""
+    prompts, completions = batch["prompt_mask"], batch["completion_mask"].flip(1)
+    return (prompts.cumsum(1) > 0).sum(1), (completions.cumsum(1) > 0).sum(1)
+
+
+def unpadded(batch: Batch) -> tuple[list[list[int]], list[list[int]]]:
+    """Each row's prompt and completion, of a token at least."""
+    prompts, completions = (widths.clamp(min=1).tolist() for widths in used_widths(batch))
+    return (
+        [ids[-width:] for ids, width in zip(batch["prompt_ids"].tolist(), prompts, strict=True)],
+        [ids[:width] for ids, width in zip(batch["completion_ids"].tolist(), completions, strict=True)],
+    )
 
 
 def unknown_keys(batch: Batch) -> list[str]:

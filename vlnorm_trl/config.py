@@ -57,6 +57,10 @@ class _UnsavedToken(str):
         return self
 
 
+class _Implied(str):
+    """An aggregation that the user did not name. It follows `loss_type`, also through `dataclasses.replace`."""
+
+
 def _launched_processes() -> int:
     """`world_size` would set up the devices before TrainingArguments is ready for that."""
     return int(os.environ.get("WORLD_SIZE", 1))
@@ -83,7 +87,9 @@ class VLNormGRPOConfig(GRPOConfig):
     )
     dynamic_sampling: bool = _option(False, "Train only on groups whose task score varies.")
     dynamic_sampling_max_rounds: int = _option(10, "Rounds of sampling for one batch, at most.")
-    dynamic_sampling_oversample: int = _option(1, "Batches' worth of prompts drawn in a round.")
+    dynamic_sampling_oversample: int | None = _option(
+        None, "Batches' worth of prompts drawn in a round. Default: what the keep rate so far calls for."
+    )
     eval_loss: bool = _option(True, "Compute the loss during evaluation, which costs a forward pass.")
     max_nonfinite_steps: int = _option(10, "Stop after this many non-finite gradients in a row.")
 
@@ -112,7 +118,13 @@ class VLNormGRPOConfig(GRPOConfig):
             )
         if self.max_steps == 0:
             raise InputError("`max_steps` must be at least 1, or -1 to go by `num_train_epochs`.")
-        self._resolve_aggregation()
+        limit = self.vllm_max_model_length
+        if self.use_vllm and limit and limit <= (self.max_completion_length or 0):
+            raise InputError(
+                f"`vllm_max_model_length` ({limit}) leaves no room for a prompt beside `max_completion_length` "
+                f"({self.max_completion_length}), so responses would be cut short. Raise it, or leave it out."
+            )
+        self._resolve_aggregation(self.loss_type, self.aggregation)
         self._resolve_batch_sizes()
         super().__post_init__()
         self.hub_token: str | None = self.hub_token and _UnsavedToken(self.hub_token)
@@ -123,21 +135,31 @@ class VLNormGRPOConfig(GRPOConfig):
                 "On CPUs, set `use_cpu: true`, or with DeepSpeed `ddp_backend: gloo`."
             )
 
-    def _resolve_aggregation(self) -> None:
-        self.loss_type = self.loss_type or "clipped"
-        if self.loss_type in _REFUSED_LOSS_TYPES:
-            raise InputError(f"`loss_type: {self.loss_type}` is not supported: {_REFUSED_LOSS_TYPES[self.loss_type]}.")
-        check_choice("loss_type", self.loss_type, OBJECTIVES + _BASELINES)
-        implied = self.loss_type if self.loss_type in _BASELINES else None
-        self.aggregation = self.aggregation or implied or "vl_norm"
-        check_choice("aggregation", self.aggregation, AGGREGATIONS)
-        if implied not in (None, self.aggregation):
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in ("loss_type", "aggregation") or not vars(self).get("_is_resolved"):
+            super().__setattr__(name, value)
+        elif name == "loss_type":
+            self._resolve_aggregation(value, self.aggregation)
+        else:  # it takes the place of one that `loss_type` had named
+            self._resolve_aggregation(self.loss_type if self.loss_type in (value, *OBJECTIVES) else None, value)
+
+    def _resolve_aggregation(self, loss_type: str | None, aggregation: str | None) -> None:
+        loss_type = loss_type or "clipped"
+        if loss_type in _REFUSED_LOSS_TYPES:
+            raise InputError(f"`loss_type: {loss_type}` is not supported: {_REFUSED_LOSS_TYPES[loss_type]}.")
+        check_choice("loss_type", loss_type, OBJECTIVES + _BASELINES)
+        implied = loss_type if loss_type in _BASELINES else None
+        if aggregation is None or isinstance(aggregation, _Implied):
+            aggregation = _Implied(implied or "vl_norm")
+        check_choice("aggregation", aggregation, AGGREGATIONS)
+        if implied not in (None, aggregation):
             raise InputError(
-                f"`loss_type: {implied}` names an aggregation, and `aggregation: {self.aggregation}` another. "
+                f"`loss_type: {implied}` names an aggregation, and `aggregation: {aggregation}` another. "
                 "Remove `loss_type`."
             )
-        if self.aggregation in ("vl_norm", "dr_grpo") and not (self.vl_max_length or self.max_completion_length):
-            raise InputError(f"`{self.aggregation}` needs `vl_max_length` when `max_completion_length` is None.")
+        if aggregation in ("vl_norm", "dr_grpo") and not (self.vl_max_length or self.max_completion_length):
+            raise InputError(f"`{aggregation}` needs `vl_max_length` when `max_completion_length` is None.")
+        vars(self).update(loss_type=loss_type, aggregation=aggregation, _is_resolved=True)
 
     def _resolve_batch_sizes(self) -> None:
         responses = self.num_generations_eval or self.num_generations

@@ -4,13 +4,18 @@
 """
 
 import math
+from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import torch
 import transformers
 from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
 
+from . import lean_step
 from .kv_cache import AppendingLayer
+from .ownership import replaced_method
+from .versions import CACHE_KEYWORDS
 
 # Retiring rows copies the cache, so it waits until this share of the batch has finished.
 RETIRE_SHARE = 1 / 8
@@ -24,7 +29,11 @@ _COVERED_PROCESSORS = (
     "SuppressTokensAtBeginLogitsProcessor", "SuppressTokensLogitsProcessor", "TemperatureLogitsWarper",
     "TopHLogitsWarper", "TopKLogitsWarper", "TopPLogitsWarper", "TypicalLogitsWarper",
 )  # fmt: skip
-_KNOWN_INPUTS = {"attention_mask", "position_ids", "cache", "use_cache", "logits_to_keep"}
+_KNOWN_INPUTS = {"attention_mask", "position_ids", *CACHE_KEYWORDS, "use_cache", "logits_to_keep"}
+# `generate` calls these for every token, and this loop does not.
+_BYPASSED = ("prepare_inputs_for_generation", "_update_model_kwargs_for_generation", "_prefill", "_sample")
+
+Step = Callable[[torch.Tensor, torch.Tensor | None, torch.Tensor], torch.Tensor]  # ids, mask, positions to logits
 
 
 class NotCovered(Exception):
@@ -45,10 +54,10 @@ def decode(
 
     Like `generate`, it waits for the device once a token, to learn how many rows are unfinished.
     """
-    _check_covered(logits_processor, generation_config, model_kwargs)
-    cache = model_kwargs["cache"]
+    cache: Any = next((model_kwargs[key] for key in CACHE_KEYWORDS if key in model_kwargs), None)
+    _check_covered(model, cache, logits_processor, generation_config, model_kwargs)
     cache.layers = [AppendingLayer() if type(layer) is DynamicLayer else layer for layer in cache.layers]
-    fixed = {key: value for key, value in model_kwargs.items() if key in ("cache", "use_cache", "logits_to_keep")}
+    fixed = {key: value for key, value in model_kwargs.items() if key not in ("attention_mask", "position_ids")}
     mask, positions = model_kwargs.get("attention_mask"), model_kwargs["position_ids"].expand_as(input_ids)
 
     def next_logits(ids: torch.Tensor, mask: torch.Tensor | None, positions: torch.Tensor) -> torch.Tensor:
@@ -65,6 +74,7 @@ def decode(
     output = input_ids.new_full((len(input_ids), generation_config.max_length), pad_id)
     rows = torch.arange(len(input_ids), device=input_ids.device)
     sequences, positions, running = input_ids, positions[:, -1:], torch.ones_like(rows, dtype=torch.bool)
+    step: Step | None = None
     while True:
         scores = logits_processor(sequences, logits.to(sequences.device))
         tokens = sample_tokens(scores) if generation_config.do_sample else scores.argmax(-1)
@@ -82,7 +92,32 @@ def decode(
             mask = None if mask is None else mask[kept]
         positions = positions + 1
         mask = None if mask is None else torch.nn.functional.pad(mask, (0, 1), value=1)
-        logits = next_logits(sequences[:, -1:], mask, positions)
+        if step is None:
+            logits = next_logits(sequences[:, -1:], mask, positions)
+            step = _checked_lean_step(model, cache, logits, sequences[:, -1:], mask, positions) or next_logits
+        else:
+            logits = step(sequences[:, -1:], mask, positions)
+
+
+def _checked_lean_step(
+    model: transformers.PreTrainedModel,
+    cache: Any,
+    logits: torch.Tensor,
+    ids: torch.Tensor,
+    mask: torch.Tensor | None,
+    positions: torch.Tensor,
+) -> Step | None:
+    """The lean step, if on a few rows it repeats the step that has just given `logits`."""
+    if not lean_step.covers(model, cache):
+        return None
+    few = slice(None, None, max(1, len(ids) // 2))
+    before = SimpleNamespace(layers=[AppendingLayer() for _ in cache.layers])
+    for copy, layer in zip(before.layers, cache.layers, strict=True):
+        copy.update(layer.keys[few, :, :-1], layer.values[few, :, :-1])
+    again = lean_step.LeanStep(model, before)(ids[few], None if mask is None else mask[few], positions[few])
+    tolerance = 1e-4 if model.dtype == torch.float32 else 0.02
+    agrees = (again - logits[few]).abs().max() <= tolerance * logits[few].abs().max()
+    return lean_step.LeanStep(model, cache) if agrees else None
 
 
 def sample_tokens(scores: torch.Tensor) -> torch.Tensor:
@@ -112,9 +147,15 @@ def _repeated_rows(rows: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
 
 
 def _check_covered(
-    processors: transformers.LogitsProcessorList, config: transformers.GenerationConfig, model_kwargs: dict[str, Any]
+    model: transformers.PreTrainedModel,
+    cache: Any,
+    processors: transformers.LogitsProcessorList,
+    config: transformers.GenerationConfig,
+    model_kwargs: dict[str, Any],
 ) -> None:
-    cache, positions = model_kwargs.get("cache"), model_kwargs.get("position_ids")
+    positions = model_kwargs.get("position_ids")
+    if name := replaced_method(model, _BYPASSED, [transformers.GenerationMixin]):
+        raise NotCovered(f"a model with its own `{name}`")
     if (mode := config.get_generation_mode().value) not in ("sample", "greedy_search"):
         raise NotCovered(f"the decoding mode {mode}")
     if config.return_dict_in_generate or config.prefill_chunk_size or not config.use_cache:

@@ -33,8 +33,8 @@ class AppendingLayer(DynamicLayer):
             if start:
                 self._buffers[0][..., :start, :] = self.keys
                 self._buffers[1][..., :start, :] = self.values
-        self._buffers[0][..., start:end, :] = key_states
-        self._buffers[1][..., start:end, :] = value_states
+        self._buffers[0].narrow(-2, start, end - start).copy_(key_states)
+        self._buffers[1].narrow(-2, start, end - start).copy_(value_states)
         self._expose(end)
         return self.keys, self.values
 
@@ -44,4 +44,4 @@ class AppendingLayer(DynamicLayer):
             self._expose(self.get_seq_length())
 
     def _expose(self, length: int) -> None:
-        self.keys, self.values = (buffer[..., :length, :] for buffer in self._buffers)
+        self.keys, self.values = self._buffers[0].narrow(-2, 0, length), self._buffers[1].narrow(-2, 0, length)

@@ -15,6 +15,8 @@ RECIPE_FILE = "recipe.yaml"
 METRICS_FILE = "metrics.jsonl"
 TRAINER_STATE_FILE = "trainer_state.json"
 PROGRESS_FILE = "vlnorm_state.json"
+KEEP_COUNTS_FILE = "dynamic_sampling.json"
+CHANGES_FILE = "changes.json"
 INCOMPLETE_MARKER = "_incomplete"
 FORMAT_VERSION = 1
 
@@ -40,6 +42,17 @@ class Progress:
         if stored.pop("format_version") > FORMAT_VERSION:
             raise InputError(f"{checkpoint} was written by a newer vlnorm-trl. Upgrade to resume it.")
         return cls(**stored)
+
+
+def save_keep_counts(checkpoint: Path, counts: list[list[int]]) -> None:
+    if counts:
+        write_atomically(checkpoint / KEEP_COUNTS_FILE, json.dumps(counts))
+
+
+def load_keep_counts(checkpoint: Path) -> list[list[int]]:
+    """Without the file, dynamic sampling sizes its rounds as at the start of a run."""
+    file = checkpoint / KEEP_COUNTS_FILE
+    return json.loads(file.read_text()) if file.exists() else []
 
 
 def write_atomically(path: Path, text: str) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from statistics import fmean
 
 import torch
 
@@ -18,6 +19,16 @@ def informative_groups(scores: torch.Tensor) -> torch.Tensor:
     return scores.nan_to_num(-math.inf).amax(1) > scores.nan_to_num(math.inf).amin(1)
 
 
+def uniform_groups(rewards: torch.Tensor, summed: bool) -> torch.Tensor:
+    """For (groups, G, functions) rewards, where all scored responses are equal to within float32's rounding: in
+    their sums, or else in every function."""
+    size = rewards.abs().nansum(2).amax(1, keepdim=True)
+    if summed:
+        rewards = rewards.nansum(2, keepdim=True).masked_fill(rewards.isnan().all(2, keepdim=True), math.nan)
+    spread = rewards.nan_to_num(-math.inf).amax(1) - rewards.nan_to_num(math.inf).amin(1)
+    return (spread <= torch.finfo(torch.float32).eps * size).all(1)
+
+
 def choose_groups(informative: torch.Tensor, count: int) -> torch.Tensor:
     """Indices of `count` groups in the order drawn: informative ones first, others only to fill the batch."""
     return (~informative).to(torch.uint8).argsort(stable=True)[:count].sort().values
@@ -29,12 +40,19 @@ def pass_at_k(samples: int, solved: int, k: int) -> float:
 
 
 def set_scores(scores: torch.Tensor) -> dict[str, float]:
-    """Avg@n of (questions, n) scores, and Pass@k for k = n and each power of two below it."""
-    scores = scores.nan_to_num(0.0).double()
+    """Avg@n of (questions, n) scores, and Pass@k for k = n and each power of two below it.
+
+    A response without a score (NaN) counts in nothing, and k is at most a question's number of scored responses.
+    """
     samples = scores.shape[1]
-    solved = (scores >= 1).sum(1).tolist()
-    passes = [sum(pass_at_k(samples, count, k) for count in solved) / len(solved) for k in _pass_sizes(samples)]
-    return dict(zip(score_names(samples), [scores.mean().item(), *passes], strict=True))
+    scores = scores[~scores.isnan().all(1)].double()
+    counts = list(zip((~scores.isnan()).sum(1).tolist(), (scores >= 1).sum(1).tolist(), strict=True))
+    passes = [_mean([pass_at_k(n, solved, min(k, n)) for n, solved in counts]) for k in _pass_sizes(samples)]
+    return dict(zip(score_names(samples), [_mean(scores.nanmean(1).tolist()), *passes], strict=True))
+
+
+def _mean(values: list[float]) -> float:
+    return fmean(values) if values else math.nan
 
 
 def score_names(samples: int) -> list[str]:
@@ -48,7 +66,9 @@ def _pass_sizes(samples: int) -> list[int]:
 def scores_over_sets(sets: Mapping[str, Mapping[str, float]], questions: Mapping[str, int]) -> dict[str, float]:
     """For each score, its mean weighted by question count, and under `mean_` its plain mean."""
     overall = {}
+    scored = [name for name in sets if questions[name]]
     for key in next(iter(sets.values())):
-        overall[key] = sum(scores[key] * questions[name] for name, scores in sets.items()) / sum(questions.values())
-        overall[f"mean_{key}"] = sum(scores[key] for scores in sets.values()) / len(sets)
+        values = [sets[name][key] for name in scored]
+        overall[key] = fmean(values, [questions[name] for name in scored]) if scored else math.nan
+        overall[f"mean_{key}"] = _mean(values)
     return overall

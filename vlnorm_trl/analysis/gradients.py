@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from tqdm.auto import tqdm
 
+from ..batches import Row
 from ..errors import InputError
-from ..hooks.base import Row
 from ..trainer import VLNormGRPOTrainer
 from .variance import Pool
 
@@ -61,7 +61,8 @@ def sample_pool(
         rollouts = trainer.sample_and_score([dict(row) for _ in range(math.ceil(responses / group) * group)])[
             :responses
         ]
-        pool.rewards[number] = trainer.total_rewards(rollouts)
+        rewards = trainer.total_rewards(rollouts)
+        pool.rewards[number] = rewards.nan_to_num(rewards.nanmean().nan_to_num().item())  # unscored: no advantage
         has_signal = len(pool.rewards[number].unique()) > 1  # without it every advantage is 0
         for index, rollout in enumerate(rollouts):
             ids = rollout.generated.completion_ids

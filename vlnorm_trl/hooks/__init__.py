@@ -1,1 +1,1 @@
-"""The only modules that use private names of TRL and transformers. tests/test_trl_hooks.py pins those names."""
+"""The parts of the trainer that reach into TRL and transformers. Private."""

@@ -6,156 +6,204 @@ can be dropped, reordered and moved between processes without changing the gradi
 
 import time
 from contextlib import nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
-from transformers import Trainer
+from accelerate.utils import gather_object
+from transformers import Trainer, TrainerCallback
 
 from .. import batches
-from ..batches import WEIGHTS, Batch
+from ..batches import WEIGHTS, Batch, Row
 from ..planning import plan_passes
-from .base import Row, TrainerHooks, overriding
-from .rollouts import no_forward
+from ..versions import RATIO_MADE_AT_SAMPLING
+from . import swaps
+from .metrics import merged, taken_metrics
 
-_ROW_NUMBERS, _IS_FILLER = "row_numbers", "is_filler"
+if TYPE_CHECKING:
+    from ..trainer import VLNormGRPOTrainer
+
+# Whoever replaces one of these may count on seeing every row, in TRL's micro-batches.
+RELIED_ON = (
+    "training_step", "_prepare_inputs", "compute_loss", "_compute_loss", "_get_per_token_logps_and_entropies",
+    "get_off_policy_mask", "get_gamma_weights",
+)  # fmt: skip
+_FALLBACK = "Keeping TRL's micro-batches, with no rows skipped or regrouped"
+_OLD, _ROW_NUMBERS = "old_per_token_logps", "row_numbers"
 
 
-class _ReadyPass(dict[str, torch.Tensor]):
-    """A batch that must not go through TRL's generation buffer again."""
+class Pass(dict[str, torch.Tensor]):
+    """A planned batch. It must not go through TRL's generation buffer again."""
+
+    is_filler = False
 
 
-class UpdateHooks(TrainerHooks):
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self._micro_batches: list[Batch] = []
-        self._step_started = 0.0
-        self._replans = self.args.skip_zero_gradient_rows or self.args.regroup_by_tokens
-        if self._replans and (obstacle := self._depends_on_micro_batches()):
-            self._replans = False
-            self._warn(f"Keeping TRL's micro-batches, with no rows skipped or regrouped, because of {obstacle}.")
+class Update:
+    def __init__(self, trainer: "VLNormGRPOTrainer") -> None:
+        self._trainer = trainer
+        self._held: list[Batch] = []
+        self._started = 0.0
+        self._decided_at: int | None = None
+        self._is_planned = self._scores_later = False
 
-    def _depends_on_micro_batches(self) -> str | None:
-        if self._entropy_bonus_enabled or self.aux_loss_enabled or self.top_entropy_quantile < 1:
+    def is_planned_now(self) -> bool:
+        """Decided anew for each optimizer step, since a callback can patch the trainer at any time."""
+        trainer, args = self._trainer, self._trainer.args
+        if self._decided_at != trainer.state.global_step:
+            self._decided_at, self._started = trainer.state.global_step, time.perf_counter()
+            wanted = args.skip_zero_gradient_rows or args.regroup_by_tokens
+            self._is_planned = wanted and trainer._processes.all_clear(self._obstacle(), _FALLBACK)
+            off_policy = args.gradient_accumulation_steps % (args.steps_per_generation * trainer.num_iterations)
+            needed_at_once = RATIO_MADE_AT_SAMPLING and trainer.use_vllm and trainer.vllm_importance_sampling_correction
+            self._scores_later = (
+                self._is_planned
+                and bool(off_policy and trainer.beta == 0 and not needed_at_once)
+                and trainer._processes.all_clear(
+                    trainer._users_own(*swaps.RUN_UNDER_ZEROS), "Scoring every row under the sampling policy"
+                )
+            )
+        return self._is_planned
+
+    def scores_later(self) -> bool:
+        """Whether old log-probabilities wait until the rewards show which rows need them."""
+        return self._scores_later and self._trainer.model.training
+
+    def _obstacle(self) -> str | None:
+        trainer = self._trainer
+        if trainer._entropy_bonus_enabled or trainer.aux_loss_enabled or trainer.top_entropy_quantile < 1:
             return "an entropy bonus, entropy quantile or router loss, which TRL computes for each micro-batch"
-        if self._is_vlm:
+        if trainer._is_vlm:
             return "the vision-language model"
-        if name := self._overridden("_compute_loss", "compute_loss", "_prepare_inputs"):
-            return f"the subclass's own {name}"
-        return None
+        for callback in trainer.callback_handler.callbacks:
+            if getattr(callback.on_substep_end, "__func__", None) is not TrainerCallback.on_substep_end:
+                return f"{type(callback).__name__}'s `on_substep_end`"
+        return trainer._users_own(*RELIED_ON)
 
-    def _overridden(self, *names: str) -> str | None:
-        """The first of these methods that a user's subclass has replaced."""
-        ours = ("vlnorm_trl.", "trl.")
-        return next((name for name in names if not getattr(type(self), name).__module__.startswith(ours)), None)
-
-    def train(self, *args: Any, **kwargs: Any) -> Any:
-        self._micro_batches = []  # an interrupted step leaves some
-        return super().train(*args, **kwargs)
-
-    def training_step(self, model: torch.nn.Module, inputs: list[Row], num_items_in_batch: Any) -> torch.Tensor:
+    def step(self, model: torch.nn.Module, inputs: list[Row], num_items_in_batch: Any) -> torch.Tensor:
         """Hold TRL's micro-batches back until the step's last one, then run them all."""
-        if not self._replans:
-            return super().training_step(model, inputs, num_items_in_batch)
-        if not self._micro_batches:
-            self._step_started = time.perf_counter()
+        trainer, accelerator = self._trainer, self._trainer.accelerator
         model.train()
-        if callable(getattr(self.optimizer, "train", None)):
-            self.optimizer.train()
-        self._micro_batches.append(self._prepare_inputs(inputs))
-        self._step += 1
-        loss = torch.zeros((), device=self.args.device)
-        if not self.accelerator.sync_gradients:
+        if callable(getattr(trainer.optimizer, "train", None)):
+            trainer.optimizer.train()
+        self._held.append(trainer._prepare_inputs(inputs))
+        trainer._step += 1
+        loss = torch.zeros((), device=trainer.args.device)
+        if not accelerator.sync_gradients:
             return loss
 
-        passes, self._micro_batches = self._passes(self._micro_batches), []
+        passes, self._held = self._passes(self._held), []
+        always_syncs = trainer.is_deepspeed_enabled or accelerator.gradient_state.plugin_kwargs.get("sync_each_batch")
+        is_planned = isinstance(passes[0], Pass)
+        metrics = []
         for number, batch in enumerate(passes, start=1):
             last = number == len(passes)
-            self.accelerator.gradient_state._set_sync_gradients(last)
-            with nullcontext() if last or self._syncs_every_pass() else self.accelerator.no_sync(model):
-                loss += Trainer.training_step(self, model, _ReadyPass(batch), num_items_in_batch)
-        self._record({"step_time": time.perf_counter() - self._step_started, "update/passes": len(passes)})
+            accelerator.gradient_state._set_sync_gradients(last)
+            with (
+                nullcontext() if last or always_syncs else accelerator.no_sync(model),
+                swaps.local_metrics(trainer) if is_planned else nullcontext(),
+                taken_metrics(trainer._metrics["train"]) as logged,
+            ):
+                loss += Trainer.training_step(trainer, model, Pass(batch), num_items_in_batch)
+            tokens = 0 if getattr(batch, "is_filler", False) else int(batches.loss_lengths(batch).sum())
+            metrics.append((tokens, logged))
+        for of_pass in zip(*gather_object([metrics]), strict=True):
+            trainer._record(merged(of_pass))
+        trainer._record({"step_time": time.perf_counter() - self._started, "update/passes": len(passes)})
         return loss
 
-    def _syncs_every_pass(self) -> bool:
-        return self.is_deepspeed_enabled or self.accelerator.gradient_state.plugin_kwargs.get("sync_each_batch", False)
-
-    def _prepare_inputs(self, inputs: Any) -> Batch:
-        return inputs if isinstance(inputs, _ReadyPass) else super()._prepare_inputs(inputs)
-
-    def _passes(self, micro_batches: list[Batch]) -> list[Batch]:
-        if unknown := batches.unknown_keys(micro_batches[0]):
-            self._warn_once(f"Keeping TRL's micro-batches, because the layout of {unknown} is not known.")
+    def _passes(self, micro_batches: list[Batch]) -> list[Any]:
+        if not self._can_move_rows(micro_batches):
             return micro_batches
         step = self._gather(batches.concatenate(micro_batches))
         needed = self._needed(step)
-        self._record({"update/trained_share": needed.float().mean().item()})
-        passes = self._cut(step, needed)
-        for batch in passes:
-            batch[WEIGHTS] = batch[WEIGHTS] * ~batch.pop(_IS_FILLER)
-        return passes
+        self._trainer._record({"update/trained_share": needed.float().mean().item()})
+        return self._cut(step, needed)
+
+    def _can_move_rows(self, micro_batches: list[Batch]) -> bool:
+        obstacle = None
+        if self._trainer._forward.depends_on_padding:
+            obstacle = "a model whose output depends on its padding"
+        elif unknown := [key for batch in micro_batches for key in batches.unknown_keys(batch)]:
+            obstacle = f"the batch entry `{unknown[0]}`, whose layout is not known"
+        elif any(batch.keys() != micro_batches[0].keys() for batch in micro_batches):
+            obstacle = "generation batches with unlike entries"
+        return self._trainer._processes.all_clear(obstacle, _FALLBACK)
 
     def _needed(self, batch: Batch) -> torch.Tensor:
         """The rows that can add to the gradient. With β > 0, a zero advantage still leaves the KL term."""
-        if not self.args.skip_zero_gradient_rows:
+        if not self._trainer.args.skip_zero_gradient_rows:
             return torch.ones_like(batch["advantages"], dtype=torch.bool)
-        return (batches.loss_lengths(batch) > 0) & ((batch["advantages"] != 0) | (self.beta != 0))
+        return (batches.loss_lengths(batch) > 0) & ((batch["advantages"] != 0) | (self._trainer.beta != 0))
 
     def _gather(self, batch: Batch) -> Batch:
-        if self.accelerator.num_processes == 1:
+        accelerator = self._trainer.accelerator
+        if accelerator.num_processes == 1:
             return batch
         gathered = {}
         for key, value in batch.items():
             if value.ndim == 2:
-                value = self.accelerator.pad_across_processes(value, dim=1, pad_first=key in batches.PROMPT_KEYS)
-            gathered[key] = self.accelerator.gather(value) if value.ndim else value
+                value = accelerator.pad_across_processes(value, dim=1, pad_first=key in batches.PROMPT_KEYS)
+            gathered[key] = accelerator.gather(value) if value.ndim else value
         return gathered
 
-    def _cut(self, batch: Batch, needed: torch.Tensor) -> list[Batch]:
+    def _cut(self, batch: Batch, needed: torch.Tensor) -> list[Pass]:
         """This process's passes over the needed rows of all processes. All processes get equally many, at least one."""
-        prompts, completions = batch["prompt_mask"].sum(1).cpu(), batch["completion_mask"].sum(1).cpu()
+        trainer, args = self._trainer, self._trainer.args
+        prompts, completions = (widths.cpu() for widths in batches.used_widths(batch))
         lengths, rows = prompts + completions, needed.nonzero().squeeze(1).cpu()
-        size = self.args.per_device_train_batch_size
-        budget = self.args.max_tokens_per_pass or size * int(lengths.max())
-        ranks = self.accelerator.num_processes
-        plan = plan_passes(lengths[rows], ranks, budget if self.args.regroup_by_tokens else None, size)
-        # TRL gathers metrics by row, so a pass needs equally many on each process. A short row at weight 0 fills in.
-        filler = torch.where(completions > 0, lengths, lengths.max() + 1).argmin()
+        size, ranks = args.per_device_train_batch_size, trainer.accelerator.num_processes
+        budget = args.max_tokens_per_pass or size * int(lengths.max())
+        plan = plan_passes(lengths[rows], ranks, budget if args.regroup_by_tokens else None, size)
         passes = []
         for shares in plan or [[rows] * ranks]:
-            own = rows[shares[self.accelerator.process_index]]
-            chosen = torch.cat([own, filler.repeat(max(1, len(shares[0])) - len(own))])
-            widths = (max(1, int(part[chosen].max())) for part in (prompts, completions))
-            widths = (batches.round_up(width, self.pad_to_multiple_of) for width in widths)
-            selected = batches.select(batch, chosen.to(needed.device), *widths)
-            passes.append({**selected, _IS_FILLER: torch.arange(len(chosen), device=needed.device) >= len(own)})
+            own = rows[shares[trainer.accelerator.process_index]]
+            if not len(own):
+                passes.append(_filler(batch))
+                continue
+            widths = (max(1, int(part[own].max())) for part in (prompts, completions))
+            widths = (batches.round_up(width, trainer.pad_to_multiple_of) for width in widths)
+            passes.append(Pass(batches.select(batch, own.to(needed.device), *widths)))
         return passes
 
-    def _generate_and_score_completions(self, inputs: list[Row]) -> Batch:
-        """TRL scores every row under the sampling policy before it knows the rewards. Do that after, for fewer."""
-        may_change_advantages = self._overridden("_generate_and_score_completions")
-        if may_change_advantages or not (self._replans and self.model.training and self.beta == 0):
-            return super()._generate_and_score_completions(inputs)
-        with overriding(self, _get_per_token_logps_and_entropies=no_forward):
-            batch = super()._generate_and_score_completions(inputs)
-        if "old_per_token_logps" in batch:
-            batch["old_per_token_logps"] = self._sampling_policy_logps(batch)
-        return batch
-
     @torch.no_grad()
-    def _sampling_policy_logps(self, own: Batch) -> torch.Tensor:
-        if batches.unknown_keys(own):
-            return self._logps(own, batch_size=self.args.per_device_train_batch_size)
-        batch = self._gather(own)
-        logps = torch.zeros_like(batch["old_per_token_logps"])
-        batch[_ROW_NUMBERS] = torch.arange(len(logps), device=logps.device)
-        for part in self._cut(batch, self._needed(batch)):
-            values = self._logps(part) * ~part[_IS_FILLER][:, None]
-            logps[:, : values.shape[1]].index_add_(0, part[_ROW_NUMBERS], values)
-        return self._own_share(self.accelerator.reduce(logps, "sum"))[:, : own["completion_ids"].shape[1]]
+    def score_under_sampling_policy(self, micro_batches: list[Batch]) -> None:
+        """Fill in the old log-probabilities of a new generation batch, for the rows that will use them."""
+        trainer, args = self._trainer, self._trainer.args
+        if trainer.num_iterations == 1 and args.steps_per_generation % args.gradient_accumulation_steps == 0:
+            # In the step that starts now, the policy still is the sampling policy.
+            in_this_step = trainer._step % args.steps_per_generation + args.gradient_accumulation_steps
+            for batch in micro_batches[:in_this_step]:
+                del batch[_OLD]
+            micro_batches = micro_batches[in_this_step:]
+        if not micro_batches:
+            return
+        if not self._can_move_rows(micro_batches):
+            for batch in micro_batches:
+                batch[_OLD] = self._log_probs(batch)
+            return
+        whole = self._gather(batches.concatenate(micro_batches))
+        logps = torch.zeros_like(whole[_OLD])
+        whole[_ROW_NUMBERS] = torch.arange(len(logps), device=logps.device)
+        for part in self._cut(whole, self._needed(whole)):
+            values = self._log_probs(part)
+            if not part.is_filler:
+                logps[part[_ROW_NUMBERS], : values.shape[1]] = values.to(logps.dtype)
+        own = trainer._processes.own_share(trainer.accelerator.reduce(logps, "sum"))
+        for batch, values in zip(micro_batches, own.chunk(len(micro_batches)), strict=True):
+            batch[_OLD] = values[:, : batch[_OLD].shape[1]]
 
-    def _logps(self, batch: Batch, batch_size: int | None = None) -> torch.Tensor:
+    def _log_probs(self, batch: Batch) -> torch.Tensor:
         ids, mask = (torch.cat([batch[f"prompt_{k}"], batch[f"completion_{k}"]], dim=1) for k in ("ids", "mask"))
+        extra = {key: batch[key] for key in ("sampling_mask",) if key in batch}
         width = batch["completion_ids"].shape[1]
-        return self._get_per_token_logps_and_entropies(
-            self.model, ids, mask, width, batch_size=batch_size, sampling_mask=batch.get("sampling_mask")
-        )[0]
+        return self._trainer._get_per_token_logps_and_entropies(self._trainer.model, ids, mask, width, **extra)[0]
+
+
+def _filler(batch: Batch) -> Pass:
+    """Two tokens at weight 0, for a process without a row: sharding takes every process through every pass."""
+    row = batches.select(batch, batch[WEIGHTS].new_zeros(1, dtype=torch.long), 1, 1)
+    filler = Pass({key: torch.zeros_like(value) for key, value in row.items()})
+    for key in ("prompt_mask", "completion_mask", "tool_mask", batches.WEIGHED_LENGTHS):
+        if key in filler:
+            filler[key] += 1
+    filler.is_filler = True
+    return filler

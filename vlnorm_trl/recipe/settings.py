@@ -16,6 +16,7 @@ from ..config import VLNormGRPOConfig
 from ..errors import InputError, check_range
 from ..launch import check_deepspeed, check_vllm
 from ..tasks import Task, get_task
+from ..versions import with_current_names, with_installed_names
 from .files import parse_overrides, read_recipe
 from .values import typed_values
 
@@ -91,7 +92,7 @@ class Recipe:
 
     def to_yaml(self) -> str:
         """A recipe that needs no other file."""
-        return yaml.safe_dump(without_secrets(self.values), allow_unicode=True, width=120)
+        return yaml.safe_dump(with_current_names(without_secrets(self.values)), allow_unicode=True, width=120)
 
 
 def without_secrets(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -105,7 +106,9 @@ def without_secrets(values: Mapping[str, Any]) -> dict[str, Any]:
 def recipe_values(config: str | None, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """Typed values: the defaults, then the recipe, then the overrides."""
     written = read_recipe(shipped.find(config, shipped.RECIPES)) if config else {}
-    values = DEFAULTS | typed_values(written | parse_overrides(overrides), SCHEMAS)
+    values = DEFAULTS | typed_values(
+        with_installed_names(written) | with_installed_names(parse_overrides(overrides)), SCHEMAS
+    )
     values.setdefault("output_dir", f"runs/{Path(config or 'run').stem}")
     return values
 
@@ -125,7 +128,7 @@ def load_recipe(config: str | None, overrides: Sequence[str] = (), forced: Mappi
     except ValueError as error:
         raise InputError(str(error)) from error
     check_range("soft_punishment_tokens", task.soft_punishment_tokens, 0, training.max_completion_length or 0)
-    values |= {"aggregation": training.aggregation, "vl_alpha": training.vl_alpha}
+    values |= {"aggregation": str(training.aggregation), "vl_alpha": training.vl_alpha}
     return Recipe(values, task, training, model, shipped.find(config, shipped.RECIPES).parent if config else Path())
 
 

@@ -1,0 +1,152 @@
+"""Every place where something of TRL's is shadowed for a moment, each with its reason.
+
+TRL has no hook at these points, and its code is wrapped, never pasted. A stand-in for a method removes itself as it
+is called, so whatever runs from there on (a reward, a `rollout_func`, an override) sees the real trainer.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from trl import GRPOTrainer
+from trl.trainer.utils import is_async_callable
+
+Wrapper = Callable[..., Any]  # takes the real method, then its arguments
+# What runs while `tapped` skips the forward pass.
+RUN_UNDER_ZEROS = ("_generate_and_score_completions", "_get_per_token_logps_and_entropies")
+
+
+@contextmanager
+def _shadowed(target: object, **stand_ins: Any) -> Iterator[Callable[[], None]]:
+    """Yields a function that ends the swap early. What someone else has assigned meanwhile stays."""
+    own = vars(target)
+    before = {name: own[name] for name in stand_ins if name in own}
+    own.update(stand_ins)
+
+    def undo() -> None:
+        for name, stand_in in stand_ins.items():
+            if own.get(name) is stand_in:
+                del own[name]
+                own.update({name: before[name]} if name in before else {})
+
+    try:
+        yield undo
+    finally:
+        undo()
+
+
+@contextmanager
+def _next_call(target: object, name: str, wrapper: Wrapper) -> Iterator[None]:
+    real = getattr(target, name)
+
+    def stand_in(*args: Any, **kwargs: Any) -> Any:
+        undo()
+        return wrapper(real, *args, **kwargs)
+
+    with _shadowed(target, **{name: stand_in}) as undo:
+        yield
+
+
+def batch_made_by(trainer: GRPOTrainer, make: Callable[..., Any]) -> AbstractContextManager[None]:
+    """`_prepare_inputs` shuffles a batch as soon as a subclass returns it, and weights need it whole and final."""
+    return _next_call(trainer, "_generate_and_score_completions", lambda real, inputs: make(inputs))
+
+
+@contextmanager
+def tapped(trainer: GRPOTrainer, generate: Wrapper, score: Wrapper, skip_forward: bool) -> Iterator[None]:
+    """TRL samples, runs the model, scores and makes advantages in one method. Dynamic sampling and evaluation need the
+    responses in between, and the model need only run on rows that turn out to have an advantage.
+
+    With `skip_forward`, log-probabilities are zeros from the end of sampling to the start of scoring. Ask for it
+    only where no user code runs in that stretch.
+    """
+
+    def zeros(model: Any, input_ids: torch.Tensor, mask: Any, logits_to_keep: int, **kwargs: Any) -> Any:
+        return torch.zeros(len(input_ids), logits_to_keep, device=input_ids.device), None, None
+
+    def generate_then_wait(real: Any, *args: Any, **kwargs: Any) -> Any:
+        output = generate(real, *args, **kwargs)
+        skipped = {"_get_per_token_logps_and_entropies": zeros} if skip_forward else {}
+        undo = stack.enter_context(_shadowed(trainer, **skipped))
+
+        def restore_then_score(*args: Any, **kwargs: Any) -> Any:
+            undo()
+            return score(*args, **kwargs)
+
+        stack.enter_context(_next_call(trainer, "_calculate_rewards", restore_then_score))
+        return output
+
+    with ExitStack() as stack:
+        stack.enter_context(_next_call(trainer, "_generate", generate_then_wait))
+        yield
+
+
+@contextmanager
+def checked_rewards(trainer: GRPOTrainer, check: Callable[[str, Any, int], Any]) -> Iterator[None]:
+    """TRL turns None into NaN, so only what each function returns tells a broken reward from an absent one."""
+
+    def checked(function: Any, name: str) -> Any:
+        def call(**kwargs: Any) -> Any:
+            undo()  # TRL is already walking the list
+            return check(name, function(**kwargs), len(kwargs["completions"]))
+
+        async def call_async(**kwargs: Any) -> Any:
+            undo()
+            return check(name, await function(**kwargs), len(kwargs["completions"]))
+
+        if isinstance(function, torch.nn.Module):
+            return function
+        return call_async if is_async_callable(function) else call
+
+    functions = [checked(*pair) for pair in zip(trainer.reward_funcs, trainer.reward_func_names, strict=True)]
+    with _shadowed(trainer, reward_funcs=functions) as undo:
+        yield
+
+
+class _RowScaledBeta(float):
+    scale: torch.Tensor
+
+    def __mul__(self, other: Any) -> Any:
+        is_per_token = torch.is_tensor(other) and other.ndim == 2 and len(other) == len(self.scale)
+        return float(self) * (self.scale[:, None] * other if is_per_token else other)
+
+
+def scaled_kl(trainer: GRPOTrainer, scale: torch.Tensor) -> AbstractContextManager[Any]:
+    """No input of TRL's loss reaches its KL term, so β carries the scale of each row. It is β in any other use."""
+    beta = _RowScaledBeta(trainer.beta)
+    beta.scale = scale
+    return _shadowed(trainer, **({"beta": beta} if trainer.beta else {}))
+
+
+def local_metrics(trainer: GRPOTrainer) -> AbstractContextManager[Any]:
+    """TRL's loss gathers its metrics row by row, which takes equally many rows on every process and counts them all.
+    Planned passes have neither, so their metrics stay local and are merged once a step. No user code runs here."""
+    return _shadowed(trainer.accelerator, gather=torch.atleast_1d, reduce=lambda tensor, reduction: tensor)
+
+
+def generating_with(model: torch.nn.Module, generate: Wrapper) -> AbstractContextManager[None]:
+    """TRL has no way to pass `custom_generate` on to `generate`."""
+    return _next_call(model, "generate", generate)
+
+
+def after_saving(trainer: GRPOTrainer, then: Callable[[], None]) -> AbstractContextManager[None]:
+    """The Trainer deletes old checkpoints while other processes still write the new one, unless it has no limit by
+    then. The limit can go only after `save_model`, which stores the arguments."""
+
+    def save(real: Any, *args: Any, **kwargs: Any) -> None:
+        real(*args, **kwargs)
+        then()
+
+    return _next_call(trainer, "save_model", save)
+
+
+def already_saved(trainer: GRPOTrainer) -> AbstractContextManager[None]:
+    """`push_to_hub` saves only after it has asked the Hub. We save first, and need not write it all again."""
+    return _next_call(trainer, "save_model", lambda *args, **kwargs: None)
+
+
+def wrap_for_good(target: object, name: str, wrapper: Wrapper) -> None:
+    """For vLLM's engine, which is ours alone: TRL gives its requests no seed, and syncs weights without a hook."""
+    setattr(target, name, partial(wrapper, getattr(target, name)))
