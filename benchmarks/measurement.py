@@ -6,20 +6,21 @@ import tempfile
 import time
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from statistics import median
 from typing import Any
 
 import psutil
 import torch
 import transformers
 from trl import GRPOConfig, GRPOTrainer
-from workload import MAX_LENGTH, Workload, script_lengths
+from workload import CAPS, Workload, script_lengths
 
 from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
+from vlnorm_trl.versions import with_installed_names
 
 _PHASES = {
     "_generate": "generation",
     "_calculate_rewards": "reward",
-    "_passes": "bookkeeping",
     "response_weights": "bookkeeping",
 }
 
@@ -30,7 +31,7 @@ class Meter(transformers.TrainerCallback):
     def __init__(self, trainer: GRPOTrainer) -> None:
         self.steps: list[dict[str, float]] = []
         self._current: dict[str, float] = defaultdict(float)
-        self._phase = "update"
+        self._trainer, self._phase = trainer, "update"
         trainer.add_callback(self)
         trainer.model.get_input_embeddings().register_forward_hook(self._count_tokens)
         for method, phase in _PHASES.items():
@@ -38,13 +39,18 @@ class Meter(transformers.TrainerCallback):
                 setattr(trainer, method, self._timed(getattr(trainer, method), phase))
 
     def on_epoch_begin(self, *args: Any, **kwargs: Any) -> None:
-        # An epoch is one step here, and unlike a step it begins before its data is loaded.
+        # An epoch is one generation batch here, and unlike a step it begins before its data is loaded.
         self._current = defaultdict(float, step=-self._now())
 
-    def on_step_end(self, *args: Any, **kwargs: Any) -> None:
+    def on_epoch_end(self, *args: Any, **kwargs: Any) -> None:
         step = self._current
         step["step"] += self._now()
         self.steps.append({**step, "update": step["step"] - step["generation"] - step["reward"]})
+
+    def on_train_begin(self, *args: Any, **kwargs: Any) -> None:
+        self.steps = []
+        if update := getattr(self._trainer, "_update", None):
+            update._passes = self._timed(update._passes, "bookkeeping")
 
     def _count_tokens(self, module: Any, inputs: tuple[torch.Tensor], output: Any) -> None:
         self._current[f"{self._phase}_tokens"] += inputs[0].numel()
@@ -66,8 +72,14 @@ class Meter(transformers.TrainerCallback):
         return time.perf_counter()
 
 
+def ratio(above: list[dict[str, float]], below: list[dict[str, float]], key: str) -> str:
+    """The median and the range of the turns' ratios."""
+    ratios = [one[key] / other[key] for one, other in zip(above, below, strict=True)]
+    return f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+
+
 def measure(workload: Workload, ours: bool, micro_batch: int, steps: int, sample: bool = True) -> dict[str, float]:
-    """Each phase's least time, since other load only adds to it. Without `sample`, responses are made up."""
+    """Each phase's median over the steps. Without `sample`, responses are made up."""
     # The child is forked with the imports done and no model run, which saves seconds each time.
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as child:
         return child.submit(_measure, workload, ours, micro_batch, steps, sample).result()
@@ -89,12 +101,12 @@ def _measure(workload: Workload, ours: bool, micro_batch: int, steps: int, sampl
             num_generations=workload.group_size,
             per_device_train_batch_size=micro_batch,
             gradient_accumulation_steps=len(lengths) // micro_batch,
-            max_completion_length=MAX_LENGTH,
+            max_completion_length=CAPS[workload.shape],
             generation_kwargs={"suppress_tokens": [tokenizer.eos_token_id]},
             max_steps=steps,
             shuffle_dataset=False,
             disable_dropout=True,
-            activation_checkpointing=False,
+            **with_installed_names({"activation_checkpointing": False}),
             bf16=False,
             use_cpu=not torch.cuda.is_available(),
             save_strategy="no",
@@ -110,7 +122,7 @@ def _measure(workload: Workload, ours: bool, micro_batch: int, steps: int, sampl
 
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - memory_before
     return {
-        **{key: min(step[key] for step in meter.steps) for key in meter.steps[0]},
+        **{key: median(step[key] for step in meter.steps) for key in meter.steps[0]},
         "peak_bytes": torch.cuda.max_memory_allocated() if torch.cuda.is_available() else peak,
         # The end token is appended, and the token before it is never read back in.
         "generation_needed": sum(map(len, prompts)) / workload.group_size + sum(lengths) - 2 * len(lengths),

@@ -14,13 +14,17 @@ from vlnorm_rewards import countdown_reward
 from vlnorm_trl.data.puzzles import distinct_puzzles
 from vlnorm_trl.shipped import model_path
 
-MAX_LENGTH = 192
 MEDIAN_LENGTH, LOG_SPREAD = 24, 0.9
-EQUAL_LENGTH = 35  # the mean of the long-tailed lengths
-RANDOM_MODELS = {
+MEAN_LENGTH = 35
+CAPS = {"long-tailed": 192, "equal": 192, "geometric": 128}
+RANDOM_MODELS: dict[str, dict[str, Any]] = {
+    "qwen2": {  # the starter's size
+        "hidden_size": 128, "intermediate_size": 352, "num_hidden_layers": 4, "vocab_size": 264,
+        "num_attention_heads": 4, "num_key_value_heads": 4,
+    },
     "llama": {"hidden_size": 192, "intermediate_size": 512, "num_hidden_layers": 4, "num_key_value_heads": 2},
     "gpt_neox": {"hidden_size": 96, "intermediate_size": 384, "num_hidden_layers": 6},
-}
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -28,17 +32,20 @@ class Workload:
     model: str
     groups: int
     group_size: int
-    long_tailed: bool
+    shape: str  # of the lengths: a key of CAPS
     without_signal: float
+    prompt_tokens: int = 0  # pads each prompt to so many of the starter's tokens
 
     @property
     def lengths(self) -> list[int]:
-        """Evenly spaced quantiles of a log-normal. Every group gets some from across the range."""
+        """Evenly spaced quantiles of the distribution. Every group gets some from across the range."""
         rows = self.groups * self.group_size
-        if not self.long_tailed:
-            return [EQUAL_LENGTH] * rows
-        quantiles = (NormalDist(0, LOG_SPREAD).inv_cdf((row + 0.5) / rows) for row in range(rows))
-        ranked = [min(MAX_LENGTH, max(3, round(MEDIAN_LENGTH * math.exp(q)))) for q in quantiles]
+        quantile = {
+            "long-tailed": lambda p: MEDIAN_LENGTH * math.exp(NormalDist(0, LOG_SPREAD).inv_cdf(p)),
+            "geometric": lambda p: 0.5 + math.log(1 - p) / math.log(1 - 1 / MEAN_LENGTH),
+            "equal": lambda p: MEAN_LENGTH,
+        }[self.shape]
+        ranked = [min(CAPS[self.shape], max(3, round(quantile((row + 0.5) / rows)))) for row in range(rows)]
         strata = [ranked[start : start + self.groups] for start in range(0, rows, self.groups)]
         for number, stratum in enumerate(strata):
             random.Random(number).shuffle(stratum)
@@ -53,7 +60,8 @@ class Workload:
 
     def dataset(self) -> Dataset:
         puzzles = distinct_puzzles(self.groups, (3, 4), held_out=False)
-        return Dataset.from_list([{"prompt": f"{list(p.nums)}={p.target}<think>", **p._asdict()} for p in puzzles])
+        prompts = (f"{list(p.nums)}={p.target}".rjust(self.prompt_tokens - 1) + "<think>" for p in puzzles)
+        return Dataset.from_list([{"prompt": text, **p._asdict()} for text, p in zip(prompts, puzzles, strict=True)])
 
     def reward(self, **kwargs: Any) -> list[float]:
         countdown_reward(**kwargs)  # for its cost; the signal is fixed below
