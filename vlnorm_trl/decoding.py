@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Callable
-from types import SimpleNamespace
+from functools import partial
 from typing import Any
 
 import torch
@@ -85,7 +85,7 @@ def decode(
             output[rows, : sequences.shape[1]] = sequences
             if not unfinished:
                 return output[:, : sequences.shape[1]]
-            kept = running.nonzero().squeeze(1)
+            kept = _closing_ranks(running, unfinished)
             cache.batch_select_indices(kept)
             _keep_rows(logits_processor, kept)
             rows, sequences, positions, running = rows[kept], sequences[kept], positions[kept], running[kept]
@@ -111,13 +111,12 @@ def _checked_lean_step(
     if not lean_step.covers(model, cache):
         return None
     few = slice(None, None, max(1, len(ids) // 2))
-    before = SimpleNamespace(layers=[AppendingLayer() for _ in cache.layers])
-    for copy, layer in zip(before.layers, cache.layers, strict=True):
+    step, before = lean_step.LeanStep(model), [AppendingLayer() for _ in cache.layers]
+    for copy, layer in zip(before, cache.layers, strict=True):
         copy.update(layer.keys[few, :, :-1], layer.values[few, :, :-1])
-    again = lean_step.LeanStep(model, before)(ids[few], None if mask is None else mask[few], positions[few])
-    tolerance = 1e-4 if model.dtype == torch.float32 else 0.02
-    agrees = (again - logits[few]).abs().max() <= tolerance * logits[few].abs().max()
-    return lean_step.LeanStep(model, cache) if agrees else None
+    again = step(before, ids[few], None if mask is None else mask[few], positions[few])
+    agrees = (again - logits[few]).abs().max() <= 1e-4 * logits[few].abs().max()
+    return partial(step, cache.layers) if agrees else None
 
 
 def sample_tokens(scores: torch.Tensor) -> torch.Tensor:
@@ -131,6 +130,12 @@ def sample_tokens(scores: torch.Tensor) -> torch.Tensor:
     blocks = torch.nn.functional.pad(scores.softmax(-1), (0, -vocabulary % size)).view(rows, -1, size)
     block = blocks.sum(-1).multinomial(1).squeeze(1)
     return block * size + blocks[torch.arange(rows, device=scores.device), block].multinomial(1).squeeze(1)
+
+
+def _closing_ranks(running: torch.Tensor, count: int) -> torch.Tensor:
+    """The running rows, in an order that leaves most of them in place: the last ones fill the gaps."""
+    places = torch.arange(len(running), device=running.device)
+    return places[:count].masked_scatter(~running[:count], places[count:][running[count:]])
 
 
 def _keep_rows(processors: transformers.LogitsProcessorList, kept: torch.Tensor) -> None:
