@@ -7,12 +7,17 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
-from .extraction import Completion, check_arguments, completion_text, last_answer_tag
+from .extraction import Completion, answer_text, check_arguments, last_answer_tag
 
 MAX_ANSWER_CHARACTERS = 500
 
-_TYPESET = str.maketrans({"×": "*", "·": "*", "÷": "/", "−": "-", "–": "-", "[": "(", "]": ")"})
-_ARITHMETIC_ONLY = re.compile(r"[0-9+\-*/() ]+")
+_TYPESET = str.maketrans(
+    {**dict.fromkeys("×·⋅∙∗xX", "*"), **dict.fromkeys("−–", "-"), "÷": "/", "[": "(", "]": ")", "{": "(", "}": ")"}
+)
+_COMMANDS = {"times": "*", "cdot": "*", "ast": "*", "div": "/"}
+_DECORATION = re.compile(r"\\(?:left|right|[bB]igg?[lr]?|displaystyle|[()\[\],;! ])|[$`~]|\\(?=[{}*])")
+_FRACTION = re.compile(r"\\[dt]?frac\s*\{([^{}]*)\}\s*\{([^{}]*)\}")
+_ARITHMETIC_ONLY = re.compile(r"[0-9.+\-*/() ]+")
 _OPERATIONS = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
 
 
@@ -21,16 +26,18 @@ def countdown_reward(
     nums: Sequence[Sequence[int]],
     target: Sequence[int],
     format_credit: float = 0.0,
+    prompts: Sequence[Any] | None = None,
     **kwargs: Any,
 ) -> list[float]:
     """1.0 where the last `<answer>` reaches `target` with each of `nums` once and + − × ÷ only, else 0.0.
 
-    A wrong answer inside closed tags earns `format_credit`.
+    It may be an equation, all of whose sides equal the target. A wrong answer inside closed tags earns `format_credit`.
     """
     check_arguments(completions, format_credit, nums=nums, target=target)
     rewards = []
-    for completion, numbers, goal in zip(completions, nums, target, strict=True):
-        answer = last_answer_tag(completion_text(completion))
+    prompts = prompts or [None] * len(completions)
+    for completion, prompt, numbers, goal in zip(completions, prompts, nums, target, strict=True):
+        answer = last_answer_tag(answer_text(completion, prompt))
         if not answer:
             rewards.append(0.0)
         else:
@@ -41,14 +48,26 @@ def countdown_reward(
 def _solves(answer: str, numbers: list[int], target: Fraction) -> bool:
     if len(answer) > MAX_ANSWER_CHARACTERS:
         return False
-    expression, equals, claimed = " ".join(answer.translate(_TYPESET).split()).partition("=")
-    if equals and claimed.replace(" ", "") != str(target):
-        return False
-    if not _ARITHMETIC_ONLY.fullmatch(expression):
-        return False
-    if sorted(int(digits) for digits in re.findall("[0-9]+", expression)) != sorted(numbers):
-        return False
-    if re.search(r"[0-9)] *\(", expression):  # `2(3)` is no operator, and Python's parser would see a call
+    sides = [side.strip() for side in _plain(answer).split("=")]
+    uses_the_numbers = (sorted(re.findall("[0-9.]+", side)) == sorted(map(str, numbers)) for side in sides)
+    return len(set(sides)) == len(sides) and any(uses_the_numbers) and all(_equals(side, target) for side in sides)
+
+
+def _plain(answer: str) -> str:
+    """Without LaTeX, Markdown or a full stop."""
+    answer = re.sub(r"\\(?:boxed|fbox)\s*\{((?:[^{}]|\{[^{}]*\})*)\}", r"\1", answer)
+    answer = " ".join(_DECORATION.sub(" ", answer).split()).removesuffix(".").strip()
+    if bold := re.fullmatch(r"\*\*(.*?)\.?\*\*", answer):
+        answer = bold[1]
+    while _FRACTION.search(answer):
+        answer = _FRACTION.sub(r"((\1)/(\2))", answer)
+    answer = re.sub(r"\\(?:boxed|fbox)\s*(?=\{)", "", answer)
+    return re.sub(r"\\([a-z]+)", lambda command: _COMMANDS.get(command[1], "?"), answer).translate(_TYPESET)
+
+
+def _equals(expression: str, target: Fraction) -> bool:
+    # `2(3)` is no operator, and Python's parser would see a call.
+    if not _ARITHMETIC_ONLY.fullmatch(expression) or re.search(r"[0-9.)] *\(", expression):
         return False
     try:
         return _value(ast.parse(expression, mode="eval").body) == target
@@ -58,8 +77,8 @@ def _solves(answer: str, numbers: list[int], target: Fraction) -> bool:
 
 def _value(node: ast.expr) -> Fraction:
     match node:
-        case ast.Constant(value=int(number)):
-            return Fraction(number)
+        case ast.Constant(value=int(number) | float(number)):
+            return Fraction(str(number))
         case ast.UnaryOp(op=ast.USub(), operand=operand):
             return -_value(operand)
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATIONS:

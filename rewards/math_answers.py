@@ -1,12 +1,16 @@
 """The math verifier: exact checks first, then math-verify in worker processes."""
 
+import json
 import logging
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from .extraction import Completion, check_arguments, completion_text, has_box, last_answer_tag, last_box
+from .extraction import Completion, answer_text, check_arguments, final_answers, final_boxes, prompt_text
+from .forms import FORMS, asked_form
 from .notation import exact_verdict, normalize, plain_number
-from .pool import shared_pool
+from .pool import Check, shared_pool
+from .repeats import repeated_formulas
+from .structure import bracketed, list_parts
 
 logger = logging.getLogger(__name__)
 
@@ -18,47 +22,90 @@ def math_reward(
     answer: Sequence[Any],
     format_credit: float = 0.0,
     log_metric: Callable[[str, float], None] | None = None,
+    prompts: Sequence[Any] | None = None,
+    answer_form: str | None = None,
     **kwargs: Any,
 ) -> list[float]:
-    r"""1.0 where the last `\boxed{}`, or without one the last `<answer>`, equals the gold `answer`, else 0.0.
+    """1.0 where the final answer equals the gold `answer`, else 0.0. docs/rewards.md has the rules.
 
-    A wrong answer in the right format earns `format_credit`. A check past its time or memory limit counts as wrong.
+    The answer stands in a box, in `<answer>` tags or in the form that its prompt asks for, unless `answer_form` fixes
+    one. A wrong answer in the right form earns `format_credit`. A check past its time or memory limit counts as wrong.
     """
-    check_arguments(completions, format_credit, answer=answer)
-    pairs = [(_gold_text(gold), _final_answer(text)) for gold, text in zip(answer, completions, strict=True)]
-    verdicts = {(gold, given): exact_verdict(gold, given) if gold and given else False for gold, given in set(pairs)}
-    pool = shared_pool()
-    verdicts.update(pool.run(pair for pair in pairs if verdicts[pair] is None))  # type: ignore[arg-type]
+    prompts = prompts or [None] * len(completions)
+    check_arguments(completions, format_credit, answer=answer, prompts=prompts)
+    if answer_form not in (None, *FORMS):
+        raise ValueError(f"answer_form must be one of {', '.join(FORMS)}, not {answer_form!r}.")
+    golds = [gold_text(gold) for gold in answer]
+    given = [_stated(*row, answer_form) for row in zip(completions, prompts, golds, strict=True)]
+    verdicts = _verdicts((gold, text) for gold, texts in zip(golds, given, strict=True) for text in texts)
+    # Each right answer, with the formulas of its prompt that it repeats.
+    right = {
+        row: [(gold, formula) for text in texts for formula in repeated_formulas(prompt_text(prompt), gold, text)]
+        for row, (gold, texts, prompt) in enumerate(zip(golds, given, prompts, strict=True))
+        if texts and all(verdicts[gold, text] for text in texts)
+    }
+    is_the_problem = _verdicts(check for checks in right.values() for check in checks)
 
-    timed_out = [pair for pair in pairs if verdicts[pair] is None]
+    timed_out = [
+        text for gold, texts in zip(golds, given, strict=True) for text in texts if verdicts[gold, text] is None
+    ]
     if timed_out:
         logger.warning(
             "%d math answers passed the limit of time (%g s) or memory and count as wrong, such as %.80r.",
-            *(len(timed_out), pool.seconds, timed_out[0][1]),
+            *(len(timed_out), shared_pool().seconds, timed_out[0]),
         )
     if log_metric is not None:
         log_metric("math/timeouts", len(timed_out))
-    return [1.0 if verdicts[pair] else format_credit if pair[1] else 0.0 for pair in pairs]
+    solved = {row for row, checks in right.items() if not any(is_the_problem[check] for check in checks)}
+    return [1.0 if row in solved else format_credit if texts else 0.0 for row, texts in enumerate(given)]
+
+
+def _stated(completion: Completion, prompt: Any, gold: str, form: str | None) -> list[str]:
+    """What must equal the gold: the final answer, or each of several boxes that are offered for a single value."""
+    forms = [form] if form else ["boxed", asked_form(prompt_text(prompt)) or "boxed"]
+    parts = list_parts(gold)
+    whole = bracketed(gold)
+    count = len(whole.parts if whole and whole.brackets == "{}" else parts)
+    texts = [_bounded(text) for text in final_answers(answer_text(completion, prompt), forms, count)]
+    if not all(texts):
+        return []
+    if len(texts) > 1 and (count > 1 or whole):
+        # The last box may sum up the ones before it.
+        is_whole = len(list_parts(texts[-1])) >= count > 1 or (whole and bracketed(texts[-1]))
+        if not is_whole:
+            return [", ".join(texts)]
+        texts = [text for text in texts if len(list_parts(text)) > 1 or bracketed(text)]
+    return texts
+
+
+def _verdicts(checks: Iterable[Check]) -> dict[Check, bool | None]:
+    verdicts = {(gold, text): exact_verdict(gold, text) if gold and text else False for gold, text in checks}
+    return verdicts | shared_pool().run(check for check, verdict in verdicts.items() if verdict is None)
 
 
 def uncheckable_golds(golds: Iterable[Any]) -> list[int]:
     """Positions of the golds that cannot be read as mathematics. At most the very same text is accepted for them."""
-    texts = [_gold_text(gold) for gold in golds]
+    texts = [gold_text(gold) for gold in golds]
     readable = shared_pool().run((text, None) for text in set(texts) if text and plain_number(text) is None)
     return [index for index, text in enumerate(texts) if not text or not readable.get((text, None), True)]
 
 
-def _gold_text(gold: Any) -> str:
-    if isinstance(gold, list | tuple):
-        gold = gold[0] if gold else None
-    if gold is None:
+def gold_entries(gold: Any) -> list[Any]:
+    """The entries of a gold that is a list, or a JSON list of texts in a text. `[1, 2]` is an interval."""
+    if isinstance(gold, str) and gold.lstrip().startswith(('["', '[ "')):
+        try:
+            gold = json.loads(gold)
+        except ValueError:
+            return [gold]
+    return list(gold) if isinstance(gold, list | tuple) else [gold]
+
+
+def gold_text(gold: Any) -> str:
+    """Normalized. Of a list, the first entry; of a text with boxes, the final ones."""
+    first = next(iter(gold_entries(gold)), None)
+    if first is None:
         raise ValueError("A gold answer is missing: every row needs an `answer`.")
-    return _bounded(last_box(str(gold)) or str(gold))
-
-
-def _final_answer(completion: Completion) -> str:
-    text = completion_text(completion)
-    return _bounded((last_box(text) if has_box(text) else last_answer_tag(text)) or "")
+    return _bounded(", ".join(dict.fromkeys(final_boxes(str(first)))) or str(first))
 
 
 def _bounded(answer: str) -> str:

@@ -14,6 +14,7 @@ _SYMBOLS = str.maketrans(
         "≤": r"\le ", "≥": r"\ge ", "≠": r"\ne ", "±": r"\pm ", "∪": r"\cup ", "∩": r"\cap ", "∈": r"\in ",
         "°": r"^\circ ", "α": r"\alpha ", "β": r"\beta ", "γ": r"\gamma ", "θ": r"\theta ", "λ": r"\lambda ",
         "μ": r"\mu ", "σ": r"\sigma ", "φ": r"\phi ", "ω": r"\omega ", "½": r"\frac{1}{2}", "∅": r"\emptyset ",
+        "≈": r"\approx ", "⟨": "(", "⟩": ")", "ℝ": r"\mathbb{R}", "Ω": r"\Omega ", "Δ": r"\Delta ",
     }
 )  # fmt: skip
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
@@ -21,8 +22,37 @@ _E_NOTATION = re.compile(r"(?<![\w.])(\d+\.?\d*|\.\d+)[eE]([+-]?\d+)(?![\w.])")
 _DECIMAL = r"(?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d*)?|\.\d+"
 _SCIENTIFIC = re.compile(rf"([+-]?)({_DECIMAL})(?:(?:\\times|\\cdot|\*)10\^(?:\{{([+-]?\d{{1,3}})\}}|(\d)))?", re.ASCII)
 _RATIO = re.compile(r"([+-]?)(?:\\frac\{(\d+)\}\{(\d+)\}|(\d+)/(\d+))", re.ASCII)
-# A multiple-choice letter, with or without its wording: `\text{(E)}`, `(E) Hyperbola`.
-_CHOICE = re.compile(r"(?:\\text(?:bf)?\{ ?)?\(([A-E])\)(?: ?\}?(?: a| [A-Za-z][a-z]+)* ?\}?)")
+_UPRIGHT = re.compile(
+    r"\\(?:text(?:bf|rm|it|normal|sf)?|math(?:rm|it|sf)|mbox|operatorname)\s*\{([^{}]*)\}|\{\\rm ([^{}]*)\}"
+)
+_FUNCTIONS = "arccos|arcsin|arctan|cosh?|cot|csc|det|exp|gcd|lcm|ln|log|max|min|mod|sec|sinh?|tanh?"
+_SCALES = {"hundred": 2, "thousand": 3, "million": 6, "billion": 9, "trillion": 12}
+# Other spellings of the same thing, in order.
+_REWRITES = [
+    (re.compile(pattern), replacement)
+    for pattern, replacement in (
+        (r"\\(?:mathbf|boldsymbol|bm|boxed|fbox|underline)\s*\{([^{}]*)\}", r"\1"),
+        (
+            r"\\?[$£€¥₹]|(?<!\\)\\[()\[\]!]|\\(?:left|right|[bB]igg?[lr]?|displaystyle)(?![a-z])\.?|`|\*\*(?![\w(])|^\*\*",
+            "",
+        ),
+        (r"(?<!\\)\\[,;: ]|\\q?quad|~", " "),
+        (r"\{,\}", ","),
+        (r"\\[dtc]frac", r"\\frac"),
+        (r"\\(le|ge|ne)q(?:slant)?(?![a-z])", r"\\\1 "),
+        (r"<=", r"\\le "),
+        (r">=", r"\\ge "),
+        (r"\\varnothing|^\\\{\s*\\\}$", r"\\emptyset"),
+        (r"\\mathbb\s*\{?R\}?(?!\^)|(?i:all real numbers)", r"(-\\infty,\\infty)"),
+        (r"\+\s*(?=\\infty)", ""),
+        (r"\\langle", "("),
+        (r"\\rangle", ")"),
+        (r"\^\s*(?:\\circ|\{\s*\\circ\s*\})|\\degree", r"\\text{degrees}"),
+        (r"(?<!\\)%", r"\\%"),
+        (r"(?i:(?<![a-z\\])([ap])\.m\b\.?)", r"\1m"),
+        (r"\\exp ?\{([^{}]*)\}", r"\\exp(\1)"),  # math-verify reads on past the closing brace
+    )
+]
 
 
 class PlainNumber(NamedTuple):
@@ -31,25 +61,46 @@ class PlainNumber(NamedTuple):
 
 
 def normalize(answer: str) -> str:
-    """LaTeX without delimiters, Unicode symbols or e-notation, in which math-verify would see Euler's e."""
+    r"""LaTeX in one spelling, with each upright word in a `\text{}` of its own and all else outside them. It has no
+    e-notation, in which math-verify would see Euler's e. Nothing is worked out."""
     answer = re.sub(r"√\s*(?:\(([^()]*)\)|(\d+(?:\.\d+)?|\w))", lambda m: rf"\sqrt{{{m[1] or m[2]}}}", answer)
     answer = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda m: f"^{{{m[0].translate(_SUPERSCRIPTS)}}}", answer)
-    answer = answer.translate(_SYMBOLS).replace("√", r"\sqrt")
-    answer = re.sub(r"(?<!\\)(?:\$|\\[()\[\]]|\\left(?![a-z])|\\right(?![a-z])|\\!)", "", answer)
-    answer = " ".join(re.sub(r"\\[dt]frac", r"\\frac", answer).split()).removesuffix(".")
-    answer = re.sub(r"\\exp ?\{([^{}]*)\}", r"\\exp(\1)", answer)  # math-verify reads on past the closing brace
+    answer = " ".join(answer.translate(_SYMBOLS).replace("√", r"\sqrt").split())
+    answer = re.sub(r"(?<=\d),\\! ?(?=\d)", ",", answer)
+    for pattern, replacement in _REWRITES:
+        answer = pattern.sub(replacement, answer)
+    answer = " ".join(_UPRIGHT.sub(_word_by_word, answer).split()).removesuffix(".").strip()
+    answer = re.sub(r"(?<![\w.^_{])(?<!frac )\d{1,3}(?: \d{3})+(?!\d)", lambda m: m[0].replace(" ", ""), answer)
+    answer = re.sub(
+        rf"(?<=[\d}}]) ?(?:\\text\{{)?({'|'.join(_SCALES)})\b\}}?",
+        lambda m: rf" \times 10^{{{_SCALES[m[1]]}}} ",
+        answer,
+    ).strip()
     if whole := _E_NOTATION.fullmatch(answer.removeprefix("-")):
         return "-" * answer.startswith("-") + rf"{whole[1]} \times 10^{{{int(whole[2])}}}"
     return _E_NOTATION.sub(lambda m: rf"({m[1]} \times 10^{{{int(m[2])}}})", answer)
 
 
-def _without_spacing(answer: str) -> str:
+def _word_by_word(upright: re.Match[str]) -> str:
+    text, before = upright[1] or upright[2] or "", upright.string[: upright.start()].rstrip()
+    if before.endswith(("_", "_{")):  # part of a name
+        return f"{{{text.replace(' ', '')}}}" if before.endswith("_") else text.replace(" ", "")
+    if text.strip() in ("i", "j", "e", "d") or _E_NOTATION.fullmatch(text):
+        return f" {text} "
+    if re.fullmatch(_FUNCTIONS, text.strip()) and re.match(r" ?[(\w\\]", upright.string[upright.end() :]):
+        return rf"\{text.strip()} "
+    return re.sub(r"(?<![\\A-Za-z])[A-Za-z]+", r"\\text{\g<0>}", text)
+
+
+def without_spacing(answer: str) -> str:
     return re.sub(r"(?<!\d) | (?!\d)", "", answer)  # "1 2" is not "12"
 
 
 def plain_number(answer: str) -> PlainNumber | None:
     """The exact value of a normalized integer, decimal, ratio or number in scientific notation."""
-    answer = _without_spacing(answer)
+    if ", " in answer:  # a list
+        return None
+    answer = without_spacing(answer)
     if match := _SCIENTIFIC.fullmatch(answer):
         value = Fraction(match[1] + match[2].replace(",", "")) * Fraction(10) ** int(match[3] or match[4] or 0)
         return PlainNumber(value, "." in answer)
@@ -60,10 +111,8 @@ def plain_number(answer: str) -> PlainNumber | None:
 
 def exact_verdict(gold: str, answer: str) -> bool | None:
     """Whether two normalized answers are equal, or None if that takes a symbolic check."""
-    if _without_spacing(gold) == _without_spacing(answer):
+    if without_spacing(gold) == without_spacing(answer):
         return True
-    if (choice := _CHOICE.fullmatch(gold)) and (picked := _CHOICE.fullmatch(answer)):
-        return choice[1] == picked[1]
     expected, given = plain_number(gold), plain_number(answer)
     if expected is None or given is None:
         return None

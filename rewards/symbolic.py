@@ -1,37 +1,99 @@
 """Symbolic comparison by math-verify. It can hang or exhaust memory, so only worker processes import it."""
 
-from dataclasses import replace
+import re
+from fractions import Fraction
 from functools import lru_cache
 from typing import Any
 
 import sympy
-from latex2sympy2_extended.math_normalization import units_regex
-from math_verify import LatexExtractionConfig, grader, parse, verify
+from latex2sympy2_extended.latex2sympy2 import ConversionConfig, _Latex2Sympy
+from latex2sympy2_extended.math_normalization import NormalizationConfig, normalize_latex
+from math_verify import grader, verify
+from math_verify.parser import should_treat_as_complex
 
 from .notation import RELATIVE_TOLERANCE
 
 _DIGITS = 60
+_ROUGHLY = 0.05  # how far apart the sides of ≈ may be
 _library_numeric_eq = grader.sympy_numeric_eq
+# Without its rule for units, which drops all that follows a `\text` and many a last letter.
+_NORMALIZATION = NormalizationConfig(units=False, malformed_operators=True, nits=True, boxed="none")
+_REPEATING = re.compile(r"(\d*)\.(\d*)(?:\\(?:overline|bar|dot) ?(?:\{(\d+)\}|(\d))|\((\d+)\)$)")
+_MIXED = re.compile(r"(?<![\w.^}])(\d+)(?: ?\\frac ?(?:\{(\d+)\}|(\d)) ?(?:\{(\d+)\}|(\d))| (\d+)/(\d+))(?![\d^])")
+_TWO_NUMBERS = re.compile(r"(?<![\w^.])(?<!frac )\d+ \d")
+
+
+class _Reader(_Latex2Sympy):
+    """The LaTeX grammar alone: math-verify's reader of plain expressions goes through `eval`."""
+
+    def convert_postfix_list(self, arr: Any, i: int = 0) -> Any:
+        """A whole number multiplies what follows it. The library takes `4(7)` for a mixed number."""
+        if i + 1 < len(arr) and getattr(first := self.convert_postfix(arr[i]), "is_Integer", False):
+            rest = self.convert_postfix_list(arr, i + 1)
+            return self.mat_mul_flat(first, rest) if getattr(rest, "is_Matrix", False) else self.mul_flat(first, rest)
+        return super().convert_postfix_list(arr, i)
+
+
+def _repeating_as_fraction(match: re.Match[str]) -> str:
+    fixed, period = match[2], match[3] or match[4] or match[5]
+    value = Fraction(f"0{match[1]}.{fixed}0") + Fraction(int(period), (10 ** len(period) - 1) * 10 ** len(fixed))
+    return rf"(\frac{{{value.numerator}}}{{{value.denominator}}})"
 
 
 @lru_cache(maxsize=4096)
-def _parse(latex: str, drop_units: bool = True) -> list[Any]:
-    # Boxed, so that it is read whole. The LaTeX grammar alone: the plain-expression reader goes through `eval`.
-    config = LatexExtractionConfig(boxed_match_priority=0)
-    config = replace(config, normalization_config=replace(config.normalization_config, units=drop_units))
-    return parse(rf"\boxed{{{latex}}}", [config], extraction_mode="first_match", parsing_timeout=None)
+def _parse(latex: str) -> Any:
+    """None if it cannot be read."""
+    latex = re.sub(r"\\dot ?\{?(\d)\}?(\d*)\\dot ?\{?(\d)\}?", r"\\overline{\1\2\3}", latex)
+    latex = _REPEATING.sub(_repeating_as_fraction, latex)
+    latex = _MIXED.sub(lambda m: r"({}+\frac{{{}}}{{{}}})".format(*filter(None, m.groups())), latex)
+    latex = re.sub(r"\\text\{([A-Za-z])\}", r" \1 ", latex).replace(r"\text{degrees}", r"^{\circ}")
+    latex = re.sub(r"(?<=[A-Za-z])'+", lambda primes: f"_{{{'p' * len(primes[0])}}}", latex)  # they would be dropped
+    if _TWO_NUMBERS.search(latex):
+        return None
+    try:
+        latex = normalize_latex(latex, _NORMALIZATION)
+        is_real = not should_treat_as_complex(latex)
+        return _Reader(None, is_real, False, config=ConversionConfig(lowercase_symbols=False)).parse(latex)
+    except MemoryError:
+        raise
+    except Exception:  # the parser raises the base class
+        return None
 
 
-def is_readable(gold: str) -> bool:
-    return any(not isinstance(reading, str) for reading in _parse(gold))
+def is_readable(latex: str) -> bool:
+    return _parse(latex) is not None
 
 
 def are_equal(gold: str, answer: str) -> bool:
-    if verify(_parse(gold), _parse(answer), timeout_seconds=None):
-        return True
-    # The `m` that ends `\frac{37}{4}m` was taken for metres. It may be a variable.
-    lost_a_unit = any(units_regex.search(side) for side in (gold, answer))
-    return lost_a_unit and verify(_parse(gold, False), _parse(answer, False), timeout_seconds=None)
+    expected, given = _parse(gold), _parse(answer)
+    if expected is None or given is None or _differ_somewhere(expected, given):
+        return False
+    return verify(expected, given, timeout_seconds=None)
+
+
+def are_close(one: str, other: str) -> bool:
+    try:
+        return abs(complex(_parse(one)) - complex(_parse(other))) <= _ROUGHLY * abs(complex(_parse(other)))
+    except (TypeError, ValueError, OverflowError):
+        return are_equal(one, other)
+
+
+def _differ_somewhere(a: Any, b: Any) -> bool:
+    """Most wrong answers are settled by their value at one point, far sooner than by `simplify`."""
+    if not all(isinstance(side, sympy.Expr) and not side.is_Matrix for side in (a, b)):
+        return False
+    try:
+        left, right = (complex(side.evalf(20, subs=_point(a, b))) for side in (a, b))
+    except (TypeError, ValueError, OverflowError, ArithmeticError):
+        return False
+    return abs(left - right) > 1e-3 * max(abs(left), 1)
+
+
+def _point(a: Any, b: Any) -> dict[Any, Any]:
+    """By name, since a variable is read as real in one expression and as complex in another."""
+    symbols = a.free_symbols | b.free_symbols
+    names = sorted({str(symbol) for symbol in symbols})
+    return {symbol: sympy.Rational(17 + 6 * names.index(str(symbol)), 13) for symbol in symbols}
 
 
 def _numeric_eq_at_any_scale(a: Any, b: Any, *precision: int) -> bool:
@@ -43,9 +105,7 @@ def _numeric_eq_at_any_scale(a: Any, b: Any, *precision: int) -> bool:
     scalars = all(isinstance(side, sympy.Expr) and not side.is_Matrix for side in (a, b))
     if not scalars or a.has(sympy.UnevaluatedExpr) or b.has(sympy.UnevaluatedExpr):  # the latter marks a percentage
         return True
-    symbols = sorted(a.free_symbols | b.free_symbols, key=str)
-    point = {symbol: sympy.Rational(17 + 6 * index, 13) for index, symbol in enumerate(symbols)}
-    left, right = (side.doit().subs(point).evalf(_DIGITS) for side in (a, b))
+    left, right = (side.doit().subs(_point(a, b)).evalf(_DIGITS) for side in (a, b))
     if not all(value.is_number and value.is_finite for value in (left, right)):
         return True
     rounded = a.has(sympy.Float) or b.has(sympy.Float)

@@ -15,7 +15,7 @@ def main(seconds: float, memory_bytes: int) -> None:
     logging.disable(logging.WARNING)
     replies, sys.stdout = sys.stdout, sys.stderr
 
-    from . import symbolic
+    from . import comparison, symbolic
 
     symbolic.use_relative_tolerance()
     symbolic.are_equal("x+x", "2x")  # loads the parser before the first timed check
@@ -29,7 +29,7 @@ def main(seconds: float, memory_bytes: int) -> None:
     for line in sys.stdin:
         gold, answer = json.loads(line)
         _end_after(seconds + 1)
-        verdict = symbolic.is_readable(gold) if answer is None else symbolic.are_equal(gold, answer)
+        verdict = comparison.is_readable(gold) if answer is None else comparison.are_equal(gold, answer)
         _end_after(0)
         print(json.dumps(verdict), file=replies, flush=True)
 
