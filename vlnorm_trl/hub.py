@@ -9,7 +9,7 @@ from huggingface_hub import constants, get_session, get_token, hf_hub_url, is_of
 
 from .errors import InputError, first_line
 from .history import evaluations, headline_keys
-from .run_folder import RECIPE_FILE
+from .run_folder import RECIPE_FILE, described, read_changes
 
 
 def check_token(token: str | None) -> None:
@@ -49,6 +49,9 @@ def card_section(settings: Mapping[str, Any], history: Sequence[Mapping[str, Any
         lines += ["", "## Scores", "", f"| step | {' | '.join(keys)} |", "|---" * (len(keys) + 1) + "|"]
         for entry in scored:
             lines.append(f"| {entry['step']} | {' | '.join(f'{entry[k]:.3f}' if k in entry else '' for k in keys)} |")
+    if changes := read_changes(run):
+        lines += ["", "## Changes during the run", "", "The other settings on this page are the last ones.", ""]
+        lines += [f"- {described(change)}" for change in changes]
     if (run / RECIPE_FILE).exists():
         lines += ["", "## Recipe", "", "````yaml", (run / RECIPE_FILE).read_text(encoding="utf-8").rstrip(), "````"]
     return "\n".join(lines) + "\n"

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import filelock
 
@@ -53,6 +54,17 @@ def load_keep_counts(checkpoint: Path) -> list[list[int]]:
     """Without the file, dynamic sampling sizes its rounds as at the start of a run."""
     file = checkpoint / KEEP_COUNTS_FILE
     return json.loads(file.read_text()) if file.exists() else []
+
+
+def read_changes(run: Path) -> list[dict[str, Any]]:
+    """For each resume with other settings, `{"step": the last step before, "changed": {key: [old, new]}}`."""
+    file = run / CHANGES_FILE
+    return json.loads(file.read_text(encoding="utf-8")) if file.exists() else []
+
+
+def described(change: dict[str, Any]) -> str:
+    settings = (f"{key} from {old} to {new}" for key, (old, new) in change["changed"].items())
+    return f"after step {change['step']}, {', '.join(settings)}"
 
 
 def write_atomically(path: Path, text: str) -> None:

@@ -46,6 +46,24 @@ def curves(methods: Mapping[str, Sequence[Run]], key: str, label: str) -> Figure
     return figure
 
 
+def score_against(key: str, scores: Mapping[str, Mapping[Any, Sequence[float]]], label: str) -> Figure:
+    """From method to the value of `key` to the runs' scores: a dot for each run, and a line through the means."""
+    figure, axes = _axes(key, label)
+    values = list(dict.fromkeys(value for by_value in scores.values() for value in by_value))
+    if all(isinstance(value, int | float) for value in values):
+        values.sort()
+    for number, (name, by_value) in enumerate(scores.items()):
+        shift = 0.05 * (number - (len(scores) - 1) / 2)
+        places = {values.index(value) + shift: by_value[value] for value in values if value in by_value}
+        axes.plot(list(places), [np.mean(runs) for runs in places.values()], f"C{number}s-", label=name[:60])
+        for place, runs in places.items():
+            axes.plot([place] * len(runs), runs, f"C{number}.", alpha=0.4)
+    axes.set_xticks(range(len(values)), [str(value)[:30] for value in values], parse_math=False)
+    for text in axes.legend(fontsize="small").get_texts():
+        text.set_parse_math(False)
+    return figure
+
+
 def deviation_against_length(lengths: np.ndarray, deviations: np.ndarray, exponent: float | None) -> Figure:
     figure, axes = _axes("response length (tokens)", "squared deviation / its prompt's mean")
     usable = (deviations > 0) & (lengths > 0)

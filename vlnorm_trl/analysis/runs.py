@@ -3,8 +3,8 @@
 import json
 import math
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from ..history import Entry
 from .methods import method_name
 
 _NOT_PART_OF_A_METHOD = ("seed", "output_dir", "run_name", "hub_model_id")
+_SAME_METHOD = {"max_steps", "num_train_epochs", "logging_steps", "eval_steps", "save_steps"}
 
 
 @dataclass
@@ -24,6 +25,7 @@ class Run:
     recipe: dict[str, Any]  # empty for a run made by a script
     history: list[Entry]
     finished: bool
+    changes: list[dict[str, Any]] = field(default_factory=list)  # of settings, on resuming
 
     def series(self, key: str) -> list[tuple[int, float]]:
         known = (entry for entry in self.history if isinstance(entry.get(key), int | float))
@@ -60,7 +62,9 @@ def read_run(folder: Path) -> Run:
     recipe_file = folder / run_folder.RECIPE_FILE
     try:
         recipe = yaml.safe_load(recipe_file.read_text(encoding="utf-8")) if recipe_file.exists() else {}
-        return Run(folder, recipe, read_history(folder), run_folder.is_finished(folder))
+        return Run(
+            folder, recipe, read_history(folder), run_folder.is_finished(folder), run_folder.read_changes(folder)
+        )
     except (ValueError, KeyError, yaml.YAMLError) as error:
         raise InputError(f"The history or the recipe in {folder} is damaged: {first_line(error)}") from error
 
@@ -69,7 +73,9 @@ def group_by_method(runs: Sequence[Run]) -> dict[str, list[Run]]:
     """Runs of one method with other settings are kept apart, and named after what differs."""
     by_name = defaultdict(list)
     for run in runs:
-        by_name[method_name(run.recipe) if run.recipe else str(run.path)].append(run)
+        name = method_name(run.recipe) if run.recipe else str(run.path)
+        steps = [str(change["step"]) for change in run.changes if change["changed"].keys() - _SAME_METHOD]
+        by_name[name + f", changed at step {' and '.join(steps)}" * bool(steps)].append(run)
     methods = defaultdict(list)
     for name, alike in by_name.items():
         keys = {key for run in alike for key in run.recipe if key not in _NOT_PART_OF_A_METHOD}
@@ -78,3 +84,18 @@ def group_by_method(runs: Sequence[Run]) -> dict[str, list[Run]]:
             detail = ", ".join(f"{key}={run.recipe.get(key, 'default')}" for key in differing)
             methods[f"{name} ({detail})" if detail else name].append(run)
     return dict(methods)
+
+
+def varied_key(methods: Mapping[str, Sequence[Run]]) -> str | None:
+    """The one setting, if there is just one, of which a method has run with several values."""
+    values: dict[str, set[str]] = defaultdict(set)
+    for name in methods:
+        values[name.partition(" (")[0]].add(name)
+    recipes = [[methods[name][0].recipe for name in names] for names in values.values() if len(names) > 1]
+    keys = {
+        key
+        for alike in recipes
+        for key in {key for recipe in alike for key in recipe} - set(_NOT_PART_OF_A_METHOD)
+        if any(recipe.get(key) != alike[0].get(key) for recipe in alike)
+    }
+    return keys.pop() if len(keys) == 1 else None

@@ -1,17 +1,25 @@
 """The words, tables and figures of `vlnorm report` and `vlnorm compare`."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from ..errors import InputError, check_choice
 from ..history import eval_samples, evaluations
+from ..run_folder import described
 from . import plots
 from .page import Report, Table
-from .runs import Run, group_by_method
+from .runs import Run, group_by_method, varied_key
 from .summary import difference, spread, summarize_run
 
-_STATISTICS = ("best_avg", "pass_at_best", "final_avg", "monotonicity", "steps_to_baseline", "seconds_to_baseline")
+# Each is tested: a run that collapses can still have had the best score.
+MEASURES = {"best_avg": "best", "final_avg": "final", "mean_avg": "mean"}
+_STATISTICS = (*MEASURES, "pass_at_best", "monotonicity", "steps_to_baseline", "seconds_to_baseline")
+
+Methods = Mapping[str, Sequence[Run]]
 
 
 def runs_report(runs: Sequence[Run], baseline: str | None = None) -> Report:
@@ -21,49 +29,105 @@ def runs_report(runs: Sequence[Run], baseline: str | None = None) -> Report:
         raise InputError("These runs have Avg@k for different k." if sizes else "No run has an evaluation yet.")
     k = sizes.pop() or 0
     methods = group_by_method(scored)
-    baseline = baseline or ("DAPO Norm" if "DAPO Norm" in methods else next(iter(methods)))
-    check_choice("--baseline", baseline, methods)
-    goal = fmean(evaluations(run.history)[-1][f"eval_avg@{k}"] for run in methods[baseline])
-
-    per_run = {name: [summarize_run(run, k, goal) for run in group] for name, group in methods.items()}
-    summaries = {
-        name: {
-            **{key: spread([run[key] for run in group]) for key in _STATISTICS},
-            "difference": None if name == baseline else difference(group, per_run[baseline], len(methods) - 1),
-            "runs": group,
-        }
-        for name, group in per_run.items()
+    baselines = _baselines(methods, baseline)
+    goals = {name: _goal(methods[name], k) for name in baselines.values()}
+    per_run = {
+        name: [summarize_run(run, k, goals[baselines[name]]) for run in group] for name, group in methods.items()
     }
+    tests = len(MEASURES) * sum(name != own for name, own in baselines.items())
+
+    summaries: dict[str, Any] = {}
+    for name, group in per_run.items():
+        own = baselines[name]
+        gaps = {} if name == own else {key: difference(group, per_run[own], tests, key) for key in MEASURES}
+        summaries[name] = {
+            **{key: spread([run[key] for run in group]) for key in _STATISTICS},
+            **{"baseline": own, "difference": gaps.get("best_avg"), "differences": gaps, "runs": group},
+        }
+    first = next(iter(goals))
+    return Report(
+        kind="report",
+        title="Comparison of runs",
+        findings=_findings(summaries, runs),
+        tables=[_scores_table(summaries, k, tests), _course_table(summaries, k, goals), _runs_table(per_run, k)],
+        figures=_figures(methods, per_run, k),
+        numbers={
+            "k": k,
+            "baseline": first,
+            "baseline_final_avg": summaries[first]["final_avg"]["mean"],
+            "methods": summaries,
+        },
+    )
+
+
+def _family(name: str) -> str:
+    """A method's name without the settings that tell its variants apart."""
+    return name.partition(" (")[0]
+
+
+def _baselines(methods: Methods, chosen: str | None) -> dict[str, str]:
+    """What each method is compared with: the baseline under the same settings, or else its first variant."""
+    families = list(dict.fromkeys(map(_family, methods)))
+    chosen = chosen or ("DAPO Norm" if "DAPO Norm" in families else families[0])
+    check_choice("--baseline", chosen, dict.fromkeys([*methods, *families]))
+    first = chosen if chosen in methods else next(name for name in methods if _family(name) == chosen)
+    alike = {name: chosen + name.removeprefix(_family(name)) for name in methods}
+    return {name: own if own in methods and len(families) > 1 else first for name, own in alike.items()}
+
+
+def _goal(baseline: Sequence[Run], k: int) -> float | None:
+    """The baseline's final score, if that is above where it began."""
+    start, final = (fmean(evaluations(run.history)[index][f"eval_avg@{k}"] for run in baseline) for index in (0, -1))
+    return final if final > start else None
+
+
+def _figures(methods: Methods, per_run: Mapping[str, Any], k: int) -> dict[str, tuple[Figure, str]]:
     curves = {
         "score": (f"eval_avg@{k}", f"Avg@{k}"),
         "entropy": ("entropy", "entropy"),
         "response_length": ("completions/mean_length", "response length (tokens)"),
         "gradient_norm": ("grad_norm", "gradient norm"),
     }
-    return Report(
-        kind="report",
-        title="Comparison of runs",
-        findings=_findings(summaries, baseline, runs),
-        tables=[_methods_table(summaries, k, baseline, goal), _runs_table(per_run, k)],
-        figures={
-            name: (figure, f"{label[0].upper()}{label[1:]}: the mean over seeds, in a band from lowest to highest.")
-            for name, (key, label) in curves.items()
-            if (figure := plots.curves(methods, key, label))
-        },
-        numbers={"k": k, "baseline": baseline, "baseline_final_avg": goal, "methods": summaries},
-    )
+    figures = {
+        name: (figure, f"{label[0].upper()}{label[1:]}: the mean over seeds, in a band from lowest to highest.")
+        for name, (key, label) in curves.items()
+        if (figure := plots.curves(methods, key, label))
+    }
+    if (varied := varied_key(methods)) is None:
+        return figures
+    finals: dict[str, dict[Any, list[float]]] = defaultdict(dict)
+    for name, group in methods.items():
+        value = group[0].recipe.get(varied, "default")
+        finals[_family(name)][value if isinstance(value, int | float) else str(value)] = [
+            run["final_avg"] for run in per_run[name]
+        ]
+    caption = f"Final Avg@{k} against {varied}: a dot for each run, and a line through the means."
+    return {"score_by_setting": (plots.score_against(varied, finals, f"final Avg@{k}"), caption), **figures}
 
 
-def _findings(summaries: dict[str, Any], baseline: str, runs: Sequence[Run]) -> list[str]:
-    gaps = {name: summary["difference"] for name, summary in summaries.items() if name != baseline}
-    findings = [
-        f"{name} is {'above' if gap['value'] > 0 else 'below'} {baseline} by {abs(gap['value']):.3f}, beyond noise."
-        for name, gap in gaps.items()
-        if gap["within_noise"] is False
-    ]
-    for verdict, sentence in ((True, "Within noise of"), (None, "Too few seeds to tell from")):
-        if names := [name for name, gap in gaps.items() if gap["within_noise"] is verdict]:
-            findings.append(f"{sentence} {baseline}: {', '.join(names)}.")
+def _findings(summaries: dict[str, Any], runs: Sequence[Run]) -> list[str]:
+    findings, undecided = [], defaultdict(list)
+    for name, summary in summaries.items():
+        gaps, baseline = summary["differences"], summary["baseline"]
+        findings += [
+            f"{name} is {'above' if gap['value'] > 0 else 'below'} {baseline} by {abs(gap['value']):.3f}, beyond noise, "
+            f"in its {MEASURES[key]} score."
+            for key, gap in gaps.items()
+            if gap["within_noise"] is False
+        ]
+        verdicts = {gap["within_noise"] for gap in gaps.values()}
+        if verdicts and False not in verdicts:
+            undecided[f"{'Too few seeds to tell from' if None in verdicts else 'Within noise of'} {baseline}"].append(
+                name
+            )
+    findings += [f"{sentence}: {', '.join(names)}." for sentence, names in undecided.items()]
+    for name, summary in summaries.items():
+        if fallen := [run for run in summary["runs"] if run["fell"]]:
+            falls = ", ".join(f"{run['run']} from {run['best_avg']:.3f} to {run['final_avg']:.3f}" for run in fallen)
+            findings.append(
+                f"{len(fallen)} of {len(summary['runs'])} runs of {name} fell far from their best: {falls}."
+            )
+    findings += [f"{run.path} was resumed with other settings: {described(c)}." for run in runs for c in run.changes]
     if unfinished := [str(run.path) for run in runs if not run.finished and evaluations(run.history)]:
         findings.append(f"Unfinished, and counted as far as they got: {', '.join(unfinished)}.")
     if unscored := [str(run.path) for run in runs if not evaluations(run.history)]:
@@ -77,28 +141,44 @@ def _shown(value: float | None, margin: float | None = None, form: str = ".3f") 
     return f"{value:{form}}" + ("" if margin is None else f" ± {margin:{form.lstrip('+')}}")
 
 
-def _methods_table(summaries: dict[str, Any], k: int, baseline: str, goal: float) -> Table:
+def _scores_table(summaries: dict[str, Any], k: int, tests: int) -> Table:
     rows = []
     for name, summary in summaries.items():
-        gap, steps, count = summary["difference"], summary["steps_to_baseline"], len(summary["runs"])
-        seconds = _shown(summary["seconds_to_baseline"]["mean"], form=".0f")
+        gaps = [_shown(gap["value"], gap["margin"], "+.3f") for gap in summary["differences"].values()]
+        scores = [_shown(summary[key]["mean"], summary[key]["sd"]) for key in MEASURES]
+        rows.append([name, len(summary["runs"]), *scores, *(gaps or ["baseline"] * len(MEASURES))])
+    words = MEASURES.values()
+    header = ("method", "runs", *(f"{word} Avg@{k}" for word in words), *(f"difference, {word}" for word in words))
+    caption = (
+        "Scores are means ± standard deviations over seeds; the mean score is over a run's evaluations. Differences "
+        f"from the baseline have 95% intervals, widened so that all {tests} hold together."
+    )
+    return Table("Methods", header, rows, caption)
+
+
+def _course_table(summaries: dict[str, Any], k: int, goals: Mapping[str, float | None]) -> Table:
+    has_goal = any(goal is not None for goal in goals.values())
+    rows = []
+    for name, summary in summaries.items():
+        runs, steps, goal = summary["runs"], summary["steps_to_baseline"], goals[summary["baseline"]]
+        reach, trying = "–", sum(run["had_goal"] for run in runs)
+        if trying:
+            seconds = _shown(summary["seconds_to_baseline"]["mean"], form=".0f")
+            reach = f"{goal:.3f}: " + (
+                f"{steps['mean']:.0f} steps, {seconds} s ({steps['n']}/{trying})" if steps["n"] else "never"
+            )
         rows.append(
             [
                 name,
-                count,
-                *(_shown(summary[key]["mean"], summary[key]["sd"]) for key in ("best_avg", "pass_at_best")),
+                _shown(summary["pass_at_best"]["mean"], summary["pass_at_best"]["sd"]),
                 _shown(summary["monotonicity"]["mean"], form=".2f"),
-                f"{steps['mean']:.0f} steps, {seconds} s ({steps['n']}/{count})" if steps["n"] else "never",
-                _shown(gap["value"], gap["margin"], "+.3f") if gap else "baseline",
+                f"{sum(run['fell'] for run in runs)} of {len(runs)}",
+                *[reach] * has_goal,
             ]
         )
-    header = ("method", "runs", f"best Avg@{k}", f"Pass@{k}", "monotonicity", f"to reach {goal:.3f}", "difference")
-    caption = (
-        f"Scores are means ± standard deviations over seeds; Pass@{k} is at the best checkpoint. {goal:.3f} is the "
-        f"final score of {baseline}; steps and time are means over the runs that reached it. The difference in best "
-        f"Avg@{k} has a 95% interval, widened for the number of comparisons."
-    )
-    return Table("Methods", header, rows, caption)
+    header = ("method", f"Pass@{k} at the best", "monotonicity", "runs that fell", *["to reach"] * has_goal)
+    caption = "The score to reach is the baseline's final one; steps and time are means over the runs that reached it."
+    return Table("The course of training", header, rows, caption * has_goal)
 
 
 def _runs_table(per_run: dict[str, list[dict[str, Any]]], k: int) -> Table:
@@ -107,7 +187,9 @@ def _runs_table(per_run: dict[str, list[dict[str, Any]]], k: int) -> Table:
             run["run"],
             name,
             "–" if run["seed"] is None else run["seed"],
-            f"{run['last_step']}{'' if run['finished'] else ' (unfinished)'}",
+            f"{run['last_step']}{'' if run['finished'] else ' (unfinished)'}"
+            + " (settings changed)" * bool(run["changes"])
+            + " (fell)" * run["fell"],
             *(_shown(run[key]) for key in ("best_avg", "final_avg", "monotonicity")),
         ]
         for name, group in per_run.items()

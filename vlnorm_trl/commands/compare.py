@@ -1,7 +1,9 @@
 """`vlnorm compare`"""
 
+import itertools
 import json
 import os
+import re
 import subprocess
 import time
 from argparse import Namespace
@@ -23,6 +25,7 @@ from ..recipe.settings import recipe_values, without_secrets
 
 SETTINGS_FILE = "compare.json"
 LOG_LINES_SHOWN = 8
+_SET_FOR_EACH_RUN = ("aggregation", "scale_rewards", "vl_alpha", "seed", "output_dir")
 
 
 def run(options: Namespace) -> None:
@@ -49,6 +52,15 @@ def _check_options(options: Namespace, values: dict[str, Any]) -> None:
         check_choice("--methods", method, METHODS)
     for alpha in options.alphas or ():
         check_range("--alphas", alpha, 0, 1)
+    if vary := getattr(options, "vary", None):
+        key = vary[0].replace("-", "_")
+        if len(vary) < 2 or key in _SET_FOR_EACH_RUN:
+            raise InputError(
+                f"`--vary` takes a key and its values, as in `--vary learning_rate 1e-4 3e-4`, and none of {', '.join(_SET_FOR_EACH_RUN)}."
+            )
+        typed = [recipe_values(options.config, [*options.overrides, f"--{key}={value}"]) for value in vary[1:]]
+        if any(one == other for one, other in itertools.combinations(typed, 2)):
+            raise InputError(f"`--vary` gives `{key}` the same value twice.")
     if (options.jobs or 1) > 1 and options.accelerate_config:
         raise InputError("`--jobs` above 1 cannot go with `--accelerate_config`: each run takes all of its devices.")
     if values["eval_strategy"] == "no":
@@ -72,6 +84,14 @@ def _plan(options: Namespace, values: dict[str, Any]) -> dict[str, dict[str, Any
     shared = {"resume_from_checkpoint": "true", "push_to_hub": "false"}
     if values.get("loss_type") not in (None, *OBJECTIVES):  # it names an aggregation
         shared["loss_type"] = "clipped"
+    if vary := getattr(options, "vary", None):
+        key = vary[0].replace("-", "_")
+        labels = {re.sub(r"[^\w.+-]", "_", value): value for value in vary[1:]}
+        variants = {
+            f"{name}-{key}{label}": {**own, key: value}
+            for label, value in labels.items()
+            for name, own in variants.items()
+        }
     seeds = range(values["seed"], values["seed"] + options.seeds)
     return {f"{name}-seed{seed}": {**own, **shared, "seed": seed} for seed in seeds for name, own in variants.items()}
 
