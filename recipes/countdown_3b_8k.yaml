@@ -1,5 +1,4 @@
 # The paper's CountDown run on Qwen2.5-3B with responses of up to 8,192 tokens
 extends: countdown_3b
 max_completion_length: 8192
-vllm_max_model_length: 8448
 per_device_train_batch_size: 1

@@ -11,6 +11,5 @@ learning_rate: 1e-5
 generation_batch_size: 320
 responses_per_step: 80
 max_completion_length: 1024
-vllm_max_model_length: 1280
 vllm_gpu_memory_utilization: 0.4
 max_steps: 2000

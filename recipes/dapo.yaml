@@ -2,8 +2,8 @@
 extends: countdown_3b
 aggregation: dapo
 dynamic_sampling: true
-dynamic_sampling_oversample: 3
-dynamic_sampling_max_rounds: 10
+# At most 30 batches' worth of prompts for one, as in the authors' ten rounds of three.
+dynamic_sampling_max_rounds: 30
 # The authors' scripts have 8 rollouts here. It is still 128 prompts and four optimizer steps.
 num_generations: 8
 generation_batch_size: 1024

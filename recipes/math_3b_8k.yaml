@@ -1,6 +1,5 @@
 # The paper's Math run on Qwen2.5-3B with responses of up to 8,192 tokens
 extends: math_3b
 max_completion_length: 8192
-vllm_max_model_length: 9216
 per_device_train_batch_size: 1
 num_train_epochs: 2

@@ -23,7 +23,6 @@ use_vllm: true
 vllm_mode: colocate
 vllm_enable_sleep_mode: true
 vllm_gpu_memory_utilization: 0.3
-vllm_max_model_length: 4096
 # The protocol has none, and TRL's default masks whole responses by a ratio that drifts further the longer they are.
 vllm_importance_sampling_correction: false
 max_rows_per_generate: 64  # bounds the cache under `--use_vllm false`

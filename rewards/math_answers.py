@@ -1,7 +1,9 @@
 """The math verifier: exact checks first, then math-verify in worker processes."""
 
+import ast
 import json
 import logging
+import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -92,10 +94,10 @@ def uncheckable_golds(golds: Iterable[Any]) -> list[int]:
 
 def gold_entries(gold: Any) -> list[Any]:
     """The entries of a gold that is a list, or a JSON list of texts in a text. `[1, 2]` is an interval."""
-    if isinstance(gold, str) and gold.lstrip().startswith(('["', '[ "')):
+    if isinstance(gold, str) and (quoted := re.match(r"\s*\[\s*([\"'])", gold)):
         try:
-            gold = json.loads(gold)
-        except ValueError:
+            gold = json.loads(gold) if quoted[1] == '"' else ast.literal_eval(gold.strip())  # as pandas writes one
+        except (ValueError, SyntaxError, RecursionError):
             return [gold]
     return list(gold) if isinstance(gold, list | tuple) else [gold]
 

@@ -15,9 +15,9 @@ _NO_FORMULA = r"-?(?:\d+|[A-Za-z])?(?:,-?(?:\d+|[A-Za-z]))*"
 
 def repeated_formulas(prompt: str, gold: str, answer: str) -> list[str]:
     """Brackets and spacing do not hide one, nor does something added to it. What the gold holds too is no copy."""
-    stated = _skeleton(answer if "=" in gold else (sides(answer) or [answer])[-1])
-    if stated.isalnum() and stated == answer:
+    if answer == gold or answer.isdigit():
         return []
+    stated = _skeleton(answer if "=" in gold else (sides(answer) or [answer])[-1])
     written = _skeleton(gold)
     return [formula for key, formula in _formulas(prompt).items() if key in stated and key not in written]
 

@@ -48,6 +48,7 @@ def _parse(latex: str) -> Any:
     latex = _MIXED.sub(lambda m: r"({}+\frac{{{}}}{{{}}})".format(*filter(None, m.groups())), latex)
     latex = re.sub(r"\\text\{([A-Za-z])\}", r" \1 ", latex).replace(r"\text{degrees}", r"^{\circ}")
     latex = re.sub(r"(?<=[A-Za-z])'+", lambda primes: f"_{{{'p' * len(primes[0])}}}", latex)  # they would be dropped
+    latex = re.sub(r"(?<![A-Za-z\\{])[EI](?![a-z])|(?<=\{)[EI](?=[_}^ ])", r"\\text{capital\g<0>}", latex)  # or they would be e and i
     if _TWO_NUMBERS.search(latex):
         return None
     try:

@@ -7,7 +7,7 @@ from harness import make_trainer, questions
 from trl import GRPOConfig
 
 from vlnorm_trl import VLNormGRPOConfig
-from vlnorm_trl.recipe.settings import TaskArguments
+from vlnorm_trl.recipe.task_settings import TaskArguments
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page: page.read_text("utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}

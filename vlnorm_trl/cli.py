@@ -20,6 +20,12 @@ def _launch_options() -> argparse.ArgumentParser:
     return parser
 
 
+def _truth(word: str) -> bool:
+    if word.lower() not in ("true", "false"):
+        raise argparse.ArgumentTypeError(f"{word!r} is neither true nor false")
+    return word.lower() == "true"
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="vlnorm", description="RL with verifiable rewards on TRL, with VL Norm.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -44,12 +50,15 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--output_dir", help="for scores.json and completions.jsonl (default: runs/eval-MODEL)")
 
     data = add("data", "Show how a data file or Hub id is read.")
-    data.add_argument("source", metavar="FILE")
+    data.add_argument("source", metavar="FILE", nargs="+")
     data.add_argument("--task", required=True, choices=("math", "countdown", "custom"))
     data.add_argument("--split", default="train", help="as in train or test[:100]")
     data.add_argument("--dataset_config", help="the configuration of a Hub data set")
     data.add_argument("--dataset_columns", default="{}", help="as in '{question: Problem, answer: Result}'")
-    data.add_argument("--prompt_template")
+    for key in ("prompt_template", "system_prompt", "answer_form", "list_golds"):
+        data.add_argument(f"--{key}", help="as in a recipe")
+    for key in ("chat_prompts", "keep_prompts", "decimal_comma"):
+        data.add_argument(f"--{key}", nargs="?", const=True, type=_truth, metavar="true|false", help="as in a recipe")
     data.add_argument("--jsonl", action="store_true", help="print every row as read, and nothing else")
 
     variance = add("variance", "Measure gradient variance and bias under each aggregation.", recipe="required")

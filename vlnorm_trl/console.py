@@ -8,6 +8,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from vlnorm_rewards.extraction import prompt_text
+
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
@@ -23,3 +25,10 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
         table.add_row(*(Text(f"{cell:.3f}" if isinstance(cell, float) else printable(cell)) for cell in row))
     console = Console()
     (console if console.is_terminal else Console(width=200)).print(table)
+
+
+def as_dialogue(sample: object) -> str:
+    """A prompt or a completion as text. Messages stand under their roles."""
+    if not isinstance(sample, list):
+        return str(sample)
+    return "\n".join(f"{message.get('role')}: {prompt_text([message])}" for message in sample)

@@ -4,23 +4,32 @@ import json
 import sys
 from argparse import Namespace
 
-from ..console import printable
-from ..data.checks import note_uncheckable_golds
-from ..data.reader import read
+from ..console import as_dialogue, printable
 from ..data.sources import Source
 from ..errors import InputError
+from ..recipe.datasets import check, read_for
 from ..recipe.files import parse_yaml
-from ..tasks import get_task
+from ..recipe.task_settings import TaskArguments
+
+_RECIPE_KEYS = (
+    "task",
+    "prompt_template",
+    "chat_prompts",
+    "system_prompt",
+    "keep_prompts",
+    "answer_form",
+    "list_golds",
+    "decimal_comma",
+)
 
 
 def run(options: Namespace) -> None:
-    task = get_task(options.task)
+    task = TaskArguments(**{key: value for key in _RECIPE_KEYS if (value := getattr(options, key, None)) is not None})
     columns = parse_yaml(options.dataset_columns, "--dataset_columns")
     if not isinstance(columns, dict):
         raise InputError("`--dataset_columns` must be a mapping, like '{question: Problem, answer: Result}'.")
-    if options.prompt_template is not None:
-        task.check_template(options.prompt_template)
-    data = read(Source(options.source, options.split, options.dataset_config, columns), task, options.prompt_template)
+    paths = options.source[0] if len(options.source) == 1 else options.source
+    data = read_for(task, Source(paths, options.split, options.dataset_config, columns))
 
     if options.jsonl:
         for batch in data.dataset.data.to_batches(max_chunksize=1000):
@@ -28,14 +37,15 @@ def run(options: Namespace) -> None:
         sys.stderr.writelines(printable(note) + "\n" for note in data.notes)
         return
 
-    note_uncheckable_golds(data)
+    form = check(data, task)
     first = data.dataset[0]
     lines = [f"{data.name}: {len(data.places):,} rows", "", "Columns:"]
     lines += [f"  {name} <- {path}" for name, path in data.columns.items()]
     if extras := [name for name in first if name != "prompt" and name not in data.columns]:
         lines.append(f"  also passed to rewards: {', '.join(extras)}")
-    origin = "as written in the data" if "prompt" in data.columns else "from the template"
-    lines += ["", f"First prompt, {origin}:", str(first["prompt"]), ""]
-    lines += [f"Its {name}: {first[name]}" for name in task.reward_fields]
+    origin = "from the data" if "prompt" in data.columns else "from the template"
+    lines += ["", f"First prompt, {origin}:", as_dialogue(first["prompt"]), ""]
+    lines += [f"Its {name}: {first[name]}" for name in task.definition.reward_fields]
+    lines += [f"Form of the answer: {form}"] * bool(form)
     lines += ["", "Problems:", *(f"  {note}" for note in data.notes or ["none"])]
     print(printable("\n".join(lines)))

@@ -5,13 +5,15 @@ import json
 from argparse import Namespace
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 from .. import run_folder
 from ..callbacks import MetricsFile
-from ..console import print_table, printable
+from ..console import as_dialogue, print_table, printable
 from ..errors import InputError
 from ..history import evaluations, headline_keys
 from ..recipe.assembly import build_trainer
+from ..recipe.changes import changes_on_resuming
 from ..recipe.settings import Recipe, load_recipe
 from ..trainer import VLNormGRPOTrainer
 
@@ -22,12 +24,13 @@ def run(options: Namespace) -> None:
     recipe = load_recipe(options.config, options.overrides)
     args, folder = recipe.training, Path(recipe.training.output_dir)
     checkpoint = _checkpoint_to_resume(folder, args.resume_from_checkpoint)
+    changes = changes_on_resuming(recipe, checkpoint)
     trainer = build_trainer(recipe, evaluate=args.eval_strategy != "no")
     trainer.add_callback(MetricsFile)
 
     trainer.accelerator.wait_for_everyone()
     with run_folder.sole_writer(folder) if trainer.is_world_process_zero() else nullcontext():
-        _train_and_save(trainer, recipe, checkpoint)
+        _train_and_save(trainer, recipe, checkpoint, changes)
     if trainer.is_world_process_zero():
         _print_summary(trainer)
     if args.push_to_hub:
@@ -35,10 +38,15 @@ def run(options: Namespace) -> None:
     trainer.end()
 
 
-def _train_and_save(trainer: VLNormGRPOTrainer, recipe: Recipe, checkpoint: Path | None) -> None:
+def _train_and_save(
+    trainer: VLNormGRPOTrainer, recipe: Recipe, checkpoint: Path | None, changes: list[dict[str, Any]]
+) -> None:
     args, folder = recipe.training, Path(recipe.training.output_dir)
     if args.should_save:
-        run_folder.write_atomically(folder / run_folder.RECIPE_FILE, recipe.to_yaml())
+        if changes or (folder / run_folder.CHANGES_FILE).exists():
+            run_folder.write_atomically(folder / run_folder.CHANGES_FILE, json.dumps(changes, indent=2))
+        notes = "".join(f"# Changed {' '.join(run_folder.described(change).split())}\n" for change in changes)
+        run_folder.write_atomically(folder / run_folder.RECIPE_FILE, notes + recipe.to_yaml())
         (folder / run_folder.TRAINER_STATE_FILE).unlink(missing_ok=True)  # a run taken further is unfinished again
     trainer.train(resume_from_checkpoint=checkpoint)
     scored = evaluations(trainer.state.log_history)
@@ -91,10 +99,15 @@ def _print_summary(trainer: VLNormGRPOTrainer) -> None:
     if samples := [sample for of_set in trainer.eval_samples.values() for sample in of_set]:
         # The first question's best response, and of those the longest, shows most of what the model does.
         first = [sample for sample in samples if sample["prompt"] == samples[0]["prompt"]]
-        sample = max(first, key=lambda sample: (sample["score"], sample["length"]))
-        prompt, completion = str(sample["prompt"])[-SAMPLE_CHARACTERS:], str(sample["completion"])[:SAMPLE_CHARACTERS]
+        sample = max(first, key=lambda sample: (sample["score"] or 0, sample["length"]))
+        prompt, completion = (
+            as_dialogue(sample["prompt"])[-SAMPLE_CHARACTERS:],
+            as_dialogue(sample["completion"])[:SAMPLE_CHARACTERS],
+        )
         print(
-            printable(f"The best response to the first question (score {sample['score']:g}):\n{prompt}\n{completion}\n")
+            printable(
+                f"The best response to the first question (score {sample['score'] or 0:g}):\n{prompt}\n{completion}\n"
+            )
         )
     if not trainer.progress.anything_solved:
         print("No training response was solved in this run, so the task reward gave nothing to learn from.")

@@ -1,6 +1,6 @@
 """What to know about data before training on it. Each check leaves a note with a count and examples."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import Any
 
 from vlnorm_rewards import uncheckable_golds
@@ -18,7 +18,7 @@ def note_uncheckable_golds(data: TaskData) -> None:
         data.note_rows(uncheckable_golds(golds), what, golds.__getitem__)
 
 
-def drop_long_prompts(data: TaskData, tokenizer: Any, limit: int) -> TaskData:
+def prompt_lengths(data: TaskData, tokenizer: Any) -> list[int]:
     lengths = []
     for batch in data.dataset.select_columns("prompt").iter(_TOKENIZED_AT_ONCE):
         prompts = batch["prompt"]
@@ -27,6 +27,11 @@ def drop_long_prompts(data: TaskData, tokenizer: Any, limit: int) -> TaskData:
                 raise InputError(f"The prompts of {data.name} are messages, but the model has no chat template.")
             prompts = tokenizer.apply_chat_template(prompts, add_generation_prompt=True, tokenize=False)
         lengths += [len(ids) for ids in tokenizer(prompts, verbose=False)["input_ids"]]
+    return lengths
+
+
+def drop_long_prompts(data: TaskData, tokenizer: Any, limit: int) -> TaskData:
+    lengths = prompt_lengths(data, tokenizer)
     too_long = [index for index, length in enumerate(lengths) if length > limit]
     if len(too_long) == len(lengths):
         raise InputError(
@@ -37,9 +42,25 @@ def drop_long_prompts(data: TaskData, tokenizer: Any, limit: int) -> TaskData:
     return data.keep([index for index, length in enumerate(lengths) if length <= limit]) if too_long else data
 
 
+def rows_by_question(data: TaskData) -> list[list[int]]:
+    """The rows of each distinct question, in the order in which they first appear."""
+    rows: dict[Hashable, list[int]] = {}
+    for index, key in enumerate(_identities(data, _kind(data.columns))):
+        rows.setdefault(key, []).append(index)
+    return list(rows.values())
+
+
+def note_repeats(data: TaskData) -> None:
+    first = {index: rows[0] for rows in rows_by_question(data) for index in rows[1:]}
+    data.note_rows(sorted(first), "kept, though an earlier row has the same question", lambda i: data.places[first[i]])
+
+
+def _kind(columns: Collection[str]) -> str:
+    return next((column for column in ("nums", "question") if column in columns), "prompt")
+
+
 def note_overlap(test: TaskData, train: TaskData) -> None:
-    shared = set(test.columns) & set(train.columns)
-    kind = next((column for column in ("nums", "question") if column in shared), "prompt")
+    kind = _kind(set(test.columns) & set(train.columns))
     seen, keys = set(_identities(train, kind)), _identities(test, kind)
     repeats = [index for index, key in enumerate(keys) if key in seen]
     test.note_rows(repeats, "kept, though the training set has the same question", keys.__getitem__)

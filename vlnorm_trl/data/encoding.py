@@ -1,7 +1,9 @@
 """Text from a file as editors, Windows and spreadsheets save it."""
 
 import codecs
+import gzip
 import re
+import zlib
 from pathlib import Path
 
 from ..errors import InputError
@@ -21,8 +23,9 @@ def read_text(path: Path) -> tuple[str, str]:
     """The text, with every line ending as `\\n`, and the encoding that it had."""
     try:
         raw = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
+        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}.") from error
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None) or _unmarked_encoding(raw)
     try:
         text = raw.decode(encoding)

@@ -6,11 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
-from vlnorm_rewards.extraction import last_box
-
 from ..errors import InputError, check_choice, nearest
 from ..tasks import Task
-from .text_formats import WrittenFloat
+from . import golds
+from .text_formats import as_text
 
 # In order of preference. A dot goes down into a list or an object.
 CANDIDATES = {
@@ -19,10 +18,9 @@ CANDIDATES = {
     "answer": (
         "answer", "final_answer", "reward_model.ground_truth", "1.ground_truth.value", "ground_truth", "solution",
     ),
-    "nums": ("nums", "numbers", "reward_model.ground_truth.numbers"),
-    "target": ("target", "reward_model.ground_truth.target"),
+    "nums": ("nums", "numbers", "reward_model.ground_truth.numbers", "metadata.numbers"),
+    "target": ("target", "reward_model.ground_truth.target", "metadata.target"),
 }  # fmt: skip
-LONGEST_BARE_SOLUTION = 100
 
 
 def lookup(record: Any, path: str) -> Any:
@@ -95,28 +93,10 @@ def _fits(field: str, value: Any) -> bool:
     return value is not None
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, dict | list):
-        raise ValueError("is a list or an object, not text. Name a path into it, like `column.key`, in dataset_columns")
-    return value.text if isinstance(value, WrittenFloat) else str(value).strip()
-
-
 def _prompt(value: Any) -> Any:
     if not isinstance(value, str) and not (isinstance(value, list) and _fits("prompt", value)):
         raise ValueError("is neither text nor a list of messages with `role` and `content`")
     return value
-
-
-def _answer(value: Any) -> str:
-    text = _text(value[0] if isinstance(value, list) else value)
-    marked = re.search(r"(?:^|\s)####\s*(\S.*)\Z", text)  # GSM8K
-    return marked[1] if marked else text
-
-
-def _answer_from_solution(value: Any) -> str:
-    """A worked solution without a box has no answer that could be checked."""
-    text = _answer(value)
-    return last_box(text) or (text if len(text) <= LONGEST_BARE_SOLUTION else "")
 
 
 def _whole_number(value: Any) -> int:
@@ -143,11 +123,11 @@ def _numbers(value: Any) -> list[int]:
 def converter(field: str, path: str) -> Callable[[Any], Any]:
     """Raises ValueError with the end of a sentence that starts with the cell."""
     if field == "answer" and same_name(path, "solution"):
-        return _answer_from_solution
+        return golds.from_solution
     converters: dict[str, Callable[[Any], Any]] = {
         "prompt": _prompt,
-        "question": _text,
-        "answer": _answer,
+        "question": as_text,
+        "answer": golds.entries,
         "nums": _numbers,
         "target": _whole_number,
     }

@@ -5,7 +5,7 @@ import json
 import re
 import uuid
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import datasets
@@ -13,16 +13,26 @@ import pyarrow
 
 from ..errors import InputError
 from ..tasks import Task
+from . import golds
 from .layouts import CANDIDATES, choose_columns, converter, lookup, same_name, top_level
 from .sources import Source, open_records
-from .text_formats import check_limits
+from .text_formats import Cells, check_limits
 
 LAYOUT_SAMPLE_ROWS = 100
 EXAMPLES_SHOWN = 3
 # TRL and the verifiers pass or take arguments of these names, so such a column is renamed.
-_RESERVED = ("prompts", "completions", "completion_ids", "trainer_state", "log_extra", "log_metric", "format_credit")
+_RESERVED = (
+    "prompts",
+    "completions",
+    "completion_ids",
+    "trainer_state",
+    "log_extra",
+    "log_metric",
+    "format_credit",
+    "answer_form",
+)
 _SPREADSHEET_DAMAGE = re.compile(
-    r"\d{1,2}-(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)|-?\d[.,]\d+E\+\d\d|-?\d+,\d\d?"
+    r"\d{1,2}-(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)|\d{4}-\d\d-\d\d 00:00:00|-?\d[.,]\d+[eE]\+\d\d|-?\d+,\d\d?"
 )
 
 
@@ -40,6 +50,11 @@ class TaskData:
         places = [self.places[index] for index in indices]
         return TaskData(self.name, self.dataset.select(indices), places, self.columns, list(self.notes))
 
+    def with_prompts(self, prompts: list[Any]) -> "TaskData":
+        table = self.dataset.with_format("arrow")[:]
+        table = table.set_column(table.column_names.index("prompt"), "prompt", pyarrow.array(prompts))
+        return replace(self, dataset=datasets.Dataset(table.replace_schema_metadata(), fingerprint=uuid.uuid4().hex))
+
     def values(self, column: str) -> list[Any]:
         return self.dataset.select_columns(column)[:][column]
 
@@ -50,7 +65,15 @@ class TaskData:
 
 
 def read(
-    source: Source, task: Task, template: str | None = None, chat: bool = False, exact_split: bool = False
+    source: Source,
+    task: Task,
+    template: str | None = None,
+    chat: bool = False,
+    exact_split: bool = False,
+    *,
+    answer_form: str | None = None,
+    list_golds: str = "first",
+    decimal_comma: bool | None = None,
 ) -> TaskData:
     """Written prompts are used as they are, unless `template` is given and the bare fields are there too."""
     notes: list[str] = []
@@ -58,37 +81,59 @@ def read(
     records = open_records(source, known, notes, exact_split)
     head = list(itertools.islice(records, LAYOUT_SAMPLE_ROWS))
     if not head:
-        raise InputError(f"{source.path} has no rows in `{source.split}`.")
+        raise InputError(f"{source.name} has no rows in `{source.split}`.")
     for place, record in head:
-        _check_limits(record, source.path, place)
-    columns = choose_columns(task, [record for _, record in head], source.columns, template is not None, source.path)
+        _check_limits(record, source.name, place)
+    columns = choose_columns(task, [record for _, record in head], source.columns, template is not None, source.name)
     converters = {name: converter(name, path) for name, path in columns.items()}
     extra_name = _extra_namer(columns)
 
-    rows, places, incomplete = [], [], []
+    template = template or task.default_template(chat, answer_form)
+
+    rows, places, incomplete, placeholders, listed = [], [], [], [], {}
+    delimiter = None
     for place, record in itertools.chain(head, records):
-        _check_limits(record, source.path, place)
+        _check_limits(record, source.name, place)
         row = {}
         for name, path in columns.items():
             value = lookup(record, path)
             try:
                 row[name] = "" if value is None else converters[name](value)
             except ValueError as error:
-                raise InputError(f"{source.path}, {place}: `{path}` ({value!r:.60}) {error}.") from error
+                raise InputError(f"{source.name}, {place}: `{path}` ({value!r:.60}) {error}.") from error
+        delimiter = record.delimiter if isinstance(record, Cells) else delimiter
+        entries: Any = row.get("answer")
+        if entries is not None:
+            entries = [golds.with_decimal_points(entry) for entry in entries] if decimal_comma else entries
+            row["answer"] = ", ".join(entries if list_golds == "parts" else entries[:1])
+            if golds.is_placeholder(row["answer"]):
+                placeholders.append(f"{place}: {row['answer']!r}")
+                continue
         if missing := [name for name, value in row.items() if value == ""]:
             incomplete.append(f"{place}: no {missing[0]}")
             continue
-        prompt = row.pop("prompt", None) or task.render(template or str(task.template), row)
+        prompt = row.pop("prompt", None) or task.render(template, row)
         extras = {kept: value for key, value in top_level(record).items() if (kept := extra_name(key))}
         rows.append({"prompt": _in_form(prompt, chat, task), **row, **extras})
         places.append(place)
+        if list_golds == "first" and len(entries or ()) > 1:
+            listed[len(rows) - 1] = entries
 
     if not rows:
-        raise InputError(f"{source.path}: {_counted(len(incomplete), 'incomplete, which is all', incomplete)}")
+        raise InputError(
+            f"{source.name}: {_counted(len(incomplete + placeholders), 'incomplete, which is all', incomplete + placeholders)}"
+        )
     if incomplete:
         notes.append(_counted(len(incomplete), "dropped as incomplete", incomplete))
-    data = TaskData(source.path, _to_dataset(rows, notes), places, columns, notes)
-    if "answer" in columns and source.path.lower().endswith((".csv", ".tsv")):
+    if placeholders:
+        notes.append(_counted(len(placeholders), "dropped for a placeholder in place of a gold", placeholders))
+    data = TaskData(source.name, _to_dataset(rows, notes), places, columns, notes)
+    differing = golds.differing(listed)
+    what = "with a list of golds that differ; the first counts, unless `list_golds: parts` makes them one answer"
+    data.note_rows(differing, what, listed.__getitem__)
+    if "answer" in columns and delimiter:
+        if decimal_comma is None:
+            golds.check_no_decimal_commas([row["answer"] for row in rows], places, delimiter, source.name)
         odd = [index for index, row in enumerate(rows) if _SPREADSHEET_DAMAGE.fullmatch(row["answer"])]
         what = "kept, though a spreadsheet may have made the answer a date, a rounded number or a decimal comma"
         data.note_rows(odd, what, lambda index: rows[index]["answer"])

@@ -1,34 +1,40 @@
 """From a path, a Hub id or a generator's name to raw records."""
 
+import glob
 import itertools
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import datasets
-import pyarrow.parquet
 from huggingface_hub import hf_hub_download
 
 from ..errors import InputError, first_line, nearest
 from ..hub import check_reachable
-from .encoding import GUESSED_NOTE, read_text
+from .files import SUFFIXES, dataset_records, file_records, suffix
 from .puzzles import distinct_puzzles
-from .text_formats import Record, json_records, table_records
+from .text_formats import Record
+from .word_problems import word_problems
 
 GENERATED_ROWS = {"train": 20_000, "test": 256}
-_SUFFIXES = (".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".parquet")
+WORD_PROBLEMS = {"train": 4000, "test": 256}
 
 
 @dataclass(frozen=True)
 class Source:
-    """`split` may carry a range of rows, as in `train[:1000]`. A single file has one split, whatever its name."""
+    """`split` may carry a range of rows, as in `train[:1000]`. Files have one split, whatever its name."""
 
-    path: str
+    path: str | list[str]
     split: str = "train"
     config: str | None = None
     columns: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return self.path if isinstance(self.path, str) else ", ".join(self.path)
 
 
 class MissingSplit(InputError):
@@ -43,79 +49,103 @@ def open_records(
     if parts is None:
         raise InputError(f"The split `{source.split}` must be a name, with or without rows, as in `train[100:200]`.")
     split, start, stop = parts[1], int(parts[2] or 0), int(parts[3]) if parts[3] else None
-    path = _downloaded(source.path) if source.path.startswith("hf://") else Path(source.path).expanduser()
-    if source.path.startswith("generated:"):
-        records = _generated(source.path, split)
-    elif path.is_file():
+    records: Iterator[Record]
+    if source.name.startswith("generated:"):
+        records = _generated(source.name, split)
+    elif files := _named_files(source):
         if exact_split and not (start or stop):
-            raise MissingSplit(f"{source.path} is one file, and has no split `{split}`.")
-        records = _file_records(path, known_columns, notes)
+            raise MissingSplit(f"{source.name} is one set of rows, and has no split `{split}`.")
+        records = _records_of_files(files, known_columns, notes)
     else:
-        records = _dataset_records(_choose_split(_load(source, path), source.path, split, exact_split))
+        chosen = _choose_split(_splits(source), source.name, split, exact_split)
+        if isinstance(chosen, datasets.Dataset):
+            records = dataset_records(chosen)
+        else:
+            records = _records_of_files([_local(name) for name in chosen], known_columns, notes)
     return itertools.islice(records, start, stop)
 
 
+def _named_files(source: Source) -> list[Path]:
+    """Those of a path, a glob or a list of either. None for a folder or a Hub id."""
+    files = []
+    for name in [source.path] if isinstance(source.path, str) else source.path:
+        path = _local(name)
+        if path.is_file():
+            files.append(path)
+        elif not path.exists() and glob.has_magic(name):
+            if not (
+                matches := [
+                    Path(match) for match in sorted(glob.glob(str(path), recursive=True)) if Path(match).is_file()
+                ]
+            ):
+                raise InputError(f"No file matches {name}.")
+            files += matches
+        elif name != source.name or (
+            not path.exists() and (suffix(path) in SUFFIXES or not re.fullmatch(r"\w[\w.-]*/[\w.-]+", name))
+        ):
+            beside = [str(other) for other in path.parent.glob("*") if other.suffix == path.suffix and other != path]
+            raise InputError(
+                f"The data file {name} {'is a folder' if path.exists() else 'does not exist'}. {nearest(path, beside)}".strip()
+            )
+    return files
+
+
+def _records_of_files(files: list[Path], known_columns: Collection[str], notes: list[str]) -> Iterator[Record]:
+    if len(files) == 1:
+        return file_records(files[0], known_columns, notes)
+    return (
+        (f"{file.name}, {place}", record)
+        for file in files
+        for place, record in file_records(file, known_columns, notes)
+    )
+
+
 def _generated(name: str, split: str) -> Iterator[Record]:
+    if name == "generated:words" and split in WORD_PROBLEMS:
+        return (
+            (f"row {n}", row) for n, row in enumerate(word_problems(WORD_PROBLEMS[split], split == "test"), start=1)
+        )
     sizes = name.removeprefix("generated:").split(",")
     if not set(sizes) <= {"3", "4"} or split not in GENERATED_ROWS:
-        raise InputError("Generated puzzles are `generated:3`, `generated:4` or `generated:3,4`, split train or test.")
+        raise InputError(
+            "Generated sets are `generated:3`, `generated:4`, `generated:3,4` and `generated:words`, split train or test."
+        )
     puzzles = distinct_puzzles(GENERATED_ROWS[split], [int(size) for size in sizes], held_out=split == "test")
     return ((f"row {n}", {"nums": list(p.nums), "target": p.target}) for n, p in enumerate(puzzles, start=1))
 
 
-def _file_records(path: Path, known_columns: Collection[str], notes: list[str]) -> Iterator[Record]:
-    suffix = path.suffix.lower()
-    if suffix not in _SUFFIXES:
-        raise InputError(f"{path} is of no known format. Save it as one of {', '.join(_SUFFIXES)}.")
-    if suffix == ".parquet":
-        try:
-            return _dataset_records(datasets.Dataset(pyarrow.parquet.read_table(path)))
-        except (OSError, ValueError) as error:
-            raise InputError(f"{path} cannot be read as Parquet: {first_line(error)}") from error
-    text, encoding = read_text(path)
-    if not text.strip():
-        raise InputError(f"{path} is empty.")
-    if encoding == "cp1252":
-        notes.append(GUESSED_NOTE)
-    if suffix not in (".csv", ".tsv"):
-        return json_records(text, str(path))
-    return table_records(text, str(path), known_columns)
-
-
-def _dataset_records(dataset: datasets.Dataset) -> Iterator[Record]:
-    rows = (
-        dict(zip(batch, values, strict=True))
-        for batch in dataset.with_format(None).iter(batch_size=1000)
-        for values in zip(*batch.values(), strict=True)
-    )
-    return ((f"row {number}", row) for number, row in enumerate(rows, start=1))
-
-
-def _downloaded(url: str) -> Path:
-    parts = re.fullmatch(r"hf://datasets/([^/]+/[^/]+)/(.+)", url)
+def _local(url: str) -> Path:
+    if not url.startswith("hf://"):
+        return Path(url).expanduser()
+    parts = re.fullmatch(r"hf://datasets/([^/]+/[^/@]+)(?:@([^/]+))?/(.+)", url)
     if parts is None:
         raise InputError(f"{url} must have the form hf://datasets/OWNER/NAME/FILE.")
     check_reachable(parts[1], "dataset")
     try:
-        return Path(hf_hub_download(parts[1], parts[2], repo_type="dataset"))
+        return Path(hf_hub_download(parts[1], parts[3], repo_type="dataset", revision=parts[2] and unquote(parts[2])))
     except Exception as error:
         raise _hub_error(url, error) from error
 
 
-def _load(source: Source, path: Path) -> Any:
-    if not path.exists() and (path.suffix.lower() in _SUFFIXES or not re.fullmatch(r"\w[\w.-]*/[\w.-]+", source.path)):
-        beside = [str(other) for other in path.parent.glob("*") if other.suffix == path.suffix]
-        raise InputError(f"The data file {source.path} does not exist. {nearest(path, beside)}".strip())
+def _splits(source: Source) -> Mapping[str, Any]:
+    """For each split of a folder or a Hub id, its data set, or its files where `datasets` would guess their types."""
+    path = Path(source.name).expanduser()
     if not path.exists():
-        check_reachable(source.path, "dataset")
+        check_reachable(source.name, "dataset")
     try:
         if (path / "state.json").exists() or (path / "dataset_dict.json").exists():
-            return datasets.load_from_disk(str(path))
-        return datasets.load_dataset(str(path) if path.exists() else source.path, source.config)
+            loaded = datasets.load_from_disk(str(path))
+            return loaded if isinstance(loaded, dict) else {"train": loaded}
+        name = str(path) if path.exists() else source.name
+        files = datasets.load_dataset_builder(name, source.config).config.data_files or {}
+        kinds = {suffix(Path(file)) for of_split in files.values() for file in of_split}
+        if kinds - {".parquet"} and kinds <= set(SUFFIXES):
+            return {str(split): list(of_split) for split, of_split in files.items()}
+        return datasets.load_dataset(name, source.config)
     except Exception as error:  # `datasets` and the Hub client have no common base for their errors
         if path.exists():
             raise InputError(f"The folder {path} cannot be read as a data set: {first_line(error)}") from error
-        raise _hub_error(source.path, error) from error
+        raise _hub_error(source.name, error) from error
 
 
 def _hub_error(name: str, error: Exception) -> InputError:
@@ -125,8 +155,7 @@ def _hub_error(name: str, error: Exception) -> InputError:
     )
 
 
-def _choose_split(loaded: Any, name: str, split: str, exact: bool) -> datasets.Dataset:
-    splits = loaded if isinstance(loaded, dict) else {"train": loaded}
+def _choose_split(splits: Mapping[str, Any], name: str, split: str, exact: bool) -> Any:
     if split in splits:
         return splits[split]
     if len(splits) == 1 and split in ("train", "test") and not exact:

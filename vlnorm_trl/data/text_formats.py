@@ -35,6 +35,18 @@ class WrittenFloat(float):
         return number
 
 
+class Cells(dict[str, str]):
+    """A row of a table. Its delimiter hints at how numbers are written."""
+
+    delimiter: str
+
+
+def as_text(value: Any) -> str:
+    if isinstance(value, dict | list):
+        raise ValueError("is a list or an object, not text. Name a path into it, like `column.key`, in dataset_columns")
+    return value.text if isinstance(value, WrittenFloat) else str(value).strip()
+
+
 def check_limits(record: Any) -> None:
     size, level = 0, [record]
     for _ in range(MAX_NESTING + 1):
@@ -53,7 +65,7 @@ def check_limits(record: Any) -> None:
 
 
 def json_records(text: str, name: str) -> Iterator[Record]:
-    """One value a line, or one array of rows, which may be the only array in an object."""
+    """One value a line, or one array of rows, which may be the only array in an object, or a pandas frame."""
     values = _json_values(text, name)
     head = list(itertools.islice(values, 2))
     if len(head) == 1 and (rows := _rows_within(head[0][1])) is not None:
@@ -82,7 +94,20 @@ def _rows_within(value: Any) -> list[Any] | None:
         return None if is_one_pair else value
     if isinstance(value, dict) and len(value) == 1 and isinstance(rows := next(iter(value.values())), list):
         return rows if all(isinstance(row, dict) and "role" not in row for row in rows) else None
-    return None
+    return _rows_of_a_frame(value) if isinstance(value, dict) and len(value) > 1 else None
+
+
+def _rows_of_a_frame(value: dict[str, Any]) -> list[Any] | None:
+    """As pandas saves one: by column and then by index, by index and then by column, or `split`."""
+    if {"columns", "data"} <= value.keys() <= {"columns", "data", "index"} and isinstance(value["data"], list):
+        return [dict(zip(value["columns"], row, strict=False)) for row in value["data"]]
+    if not all(isinstance(inner, dict) for inner in value.values()):
+        return None
+    if all(key.isdigit() for inner in value.values() for key in inner):
+        index = dict.fromkeys(key for inner in value.values() for key in inner)
+        return [{column: inner.get(key) for column, inner in value.items()} for key in index]
+    is_one_pair = any("from" in inner for inner in value.values())
+    return list(value.values()) if all(key.isdigit() for key in value) and not is_one_pair else None
 
 
 def table_records(text: str, name: str, known_columns: Collection[str]) -> Iterator[Record]:
@@ -122,7 +147,9 @@ def _table_rows(text: str, name: str, delimiter: str, header_line: int) -> Itera
                 raise InputError(f"{name}, line {line}: the header stands here again. Remove the line.")
             if any(cell.strip() for cell in cells):
                 pairs = itertools.zip_longest(header, cells, fillvalue="")
-                yield f"line {line}", {column: cell.strip() for column, cell in pairs if column}
+                row = Cells({column: cell.strip() for column, cell in pairs if column})
+                row.delimiter = delimiter
+                yield f"line {line}", row
             line = header_line + reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{name}, line {line}: {error}. Check its quotes and its size.") from error

@@ -1,6 +1,8 @@
 """From a recipe to a trainer. All that can be checked is checked before the model's weights load."""
 
 import json
+import logging
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +11,13 @@ from trl import get_peft_config, get_quantization_config
 
 from .. import hub, shipped
 from ..callbacks import ShortProgress
+from ..console import printable
 from ..errors import InputError, check_choice, first_line
 from ..scores import score_names
 from ..trainer import VLNormGRPOTrainer
 from .datasets import UNNAMED, RecipeData
 from .rewards import load_rewards
-from .settings import Recipe
+from .settings import Recipe, limit_vllm
 
 
 def build_trainer(recipe: Recipe, train: bool = True, evaluate: bool = True) -> VLNormGRPOTrainer:
@@ -38,8 +41,14 @@ def build_trainer(recipe: Recipe, train: bool = True, evaluate: bool = True) -> 
             f"{rows.name} has {len(rows.places)} training rows, but one generation batch takes {prompts} prompts. "
             "Add rows, or lower the batch size."
         )
+    if args.use_vllm:
+        limit_vllm(args, data.longest_prompt())
+        if (context := _context(model_config)) and args.vllm_max_model_length:
+            args.vllm_max_model_length = min(context, args.vllm_max_model_length)  # vLLM refuses more
+    report = data.report()  # on every process, since a failed check must stop them all
     if args.process_index == 0:
-        print(data.report(), flush=True)
+        print(printable(report), flush=True)
+        _warn_of_prompt_style(recipe, tokenizer, rows.dataset[0]["prompt"])
 
     loading = {
         "revision": recipe.model.model_revision,
@@ -92,9 +101,32 @@ def _load_tokenizer_and_config(recipe: Recipe, path: str, base: str) -> tuple[An
         ) from error
 
 
+def _warn_of_prompt_style(recipe: Recipe, tokenizer: Any, prompt: Any) -> None:
+    """Some base models, such as Qwen2.5's, have a chat template too. Theirs does not end a turn with their end token."""
+    if not tokenizer.chat_template:
+        return
+    name, template = recipe.model.model_name_or_path, str(tokenizer.chat_template)
+    is_chat_model = re.search(r"instruct|chat|-it\b", Path(name).name, re.IGNORECASE) or any(
+        mark in template for mark in ("eos_token", tokenizer.eos_token or "eos_token")
+    )
+    if is_chat_model and isinstance(prompt, str) and not any(token in prompt for token in tokenizer.all_special_tokens):
+        logging.getLogger("vlnorm_trl").warning(
+            f"{name} looks like a chat model, but gets plain text. Consider `chat_prompts: true`."
+        )
+    elif not is_chat_model and not isinstance(prompt, str):
+        logging.getLogger("vlnorm_trl").warning(
+            f"{name} looks like a base model, but gets chat messages, after which it may never stop. Consider "
+            "`chat_prompts: false`."
+        )
+
+
+def _context(model_config: Any) -> int | None:
+    return getattr(model_config.get_text_config(), "max_position_embeddings", None)
+
+
 def _prompt_limit(recipe: Recipe, model_config: Any) -> int | None:
     """Prompts must leave room in the model's context for a whole response."""
-    context = getattr(model_config.get_text_config(), "max_position_embeddings", None)
+    context = _context(model_config)
     if context is None:
         return recipe.task.max_prompt_length
     room = context - (recipe.training.max_completion_length or 0)

@@ -4,14 +4,33 @@ import dataclasses
 import random
 from typing import Any
 
-from ..data import checks
+from ..data import checks, prompts
 from ..data.reader import TaskData, read
 from ..data.sources import MissingSplit, Source
 from ..errors import InputError, check_choice
-from .settings import TaskArguments
+from ..tasks import get_task
+from .task_settings import TaskArguments
 
 UNNAMED = "eval"
 MAX_HELD_OUT_QUESTIONS = 256
+
+
+def read_for(task: TaskArguments, source: Source, exact_split: bool = False) -> TaskData:
+    """The rows with the prompts that are sent."""
+    golds = {"answer_form": task.answer_form, "list_golds": task.list_golds, "decimal_comma": task.decimal_comma}
+    data = read(source, task.definition, task.prompt_template, task.chat_prompts, exact_split, **golds)  # type: ignore[arg-type]
+    # Another verifier may want another form than the task's.
+    definition = task.definition if task.uses_own_verifier else get_task("custom")
+    return prompts.prepare(data, definition, task.answer_form, task.keep_prompts, task.system_prompt)
+
+
+def check(data: TaskData, task: TaskArguments) -> str | None:
+    """Leaves notes in `data`. Returns a line on the form of its answers, where a gold can be written in one."""
+    checks.note_repeats(data)
+    if task.task != "math" or not task.uses_own_verifier:
+        return None
+    checks.note_uncheckable_golds(data)
+    return prompts.check_golds_earn_one(data, task.answer_form)
 
 
 class RecipeData:
@@ -28,7 +47,7 @@ class RecipeData:
 
     def read_evaluation(self) -> None:
         named = self._task.eval_datasets
-        if isinstance(named, str):
+        if isinstance(named, str | list):
             named = {UNNAMED: named}
         if named:
             sets = {name: self._read(self._eval_source(name, entry)) for name, entry in named.items()}
@@ -45,20 +64,25 @@ class RecipeData:
                 data = data.keep(range(most))
             self.evaluation[name] = data
 
+    def longest_prompt(self) -> int:
+        sets = [data for data in (self.train, *self.evaluation.values()) if data is not None]
+        return max(max(checks.prompt_lengths(data, self._tokenizer)) for data in sets)
+
     def eval_dataset(self) -> Any:
         """In the form that the trainer takes."""
         sets = {name: data.dataset for name, data in self.evaluation.items()}
         return sets[UNNAMED] if list(sets) == [UNNAMED] else sets or None
 
     def report(self) -> str:
-        """Runs the slower checks, which only inform."""
+        """Runs the slower checks."""
         lines = []
         for label, data in [("train", self.train), *self.evaluation.items()]:
             if data is not None:
-                checks.note_uncheckable_golds(data)
+                form = check(data, self._task)
                 if self.train is not None and data is not self.train:
                     checks.note_overlap(data, self.train)
                 lines += [f"{label}: {len(data.places):,} rows from {data.name}", *(f"  {n}" for n in data.notes)]
+                lines += [f"  Form of the answer: {form}."] * bool(form)
         return "\n".join(lines)
 
     def _own_source(self, split: str) -> Source:
@@ -67,7 +91,7 @@ class RecipeData:
         return Source(self._task.dataset_name, split, self._task.dataset_config, self._columns())
 
     def _eval_source(self, name: str, entry: Any) -> Source:
-        entry = {"path": entry} if isinstance(entry, str) else entry
+        entry = {"path": entry} if isinstance(entry, str | list) else entry
         if not isinstance(entry, dict) or "path" not in entry or name == "mean":
             raise InputError(
                 f"`eval_datasets.{name}` must be a path or a mapping with `path`, and not be named `mean`."
@@ -82,16 +106,18 @@ class RecipeData:
         return self._task.dataset_columns if isinstance(self._task.dataset_columns, dict) else {}
 
     def _read(self, source: Source, exact_split: bool = False) -> TaskData:
-        data = read(source, self._task.definition, self._task.prompt_template, self._task.chat_prompts, exact_split)
+        data = read_for(self._task, source, exact_split)
         return checks.drop_long_prompts(data, self._tokenizer, self._limit) if self._limit else data
 
     def _hold_out(self) -> TaskData:
         whole = self.read_train()
-        size = len(whole.places)
+        questions = checks.rows_by_question(whole)
+        size = len(questions)
         if size < 2:
-            raise InputError(f"{whole.name} has one row, too few to hold some out. Set `eval_datasets`.")
+            raise InputError(f"{whole.name} has one question, too few to hold some out. Set `eval_datasets`.")
         # A fixed seed, so that runs with different seeds are scored on the same questions.
         held = set(random.Random(0).sample(range(size), min(MAX_HELD_OUT_QUESTIONS, max(1, size // 10))))
-        self.train, test = whole.keep([i for i in range(size) if i not in held]), whole.keep(sorted(held))
+        self.train = whole.keep(sorted(row for n, rows in enumerate(questions) if n not in held for row in rows))
+        test = whole.keep([questions[number][0] for number in sorted(held)])
         test.notes = ["Held out from training, since there is no test split and no `eval_datasets`."]
         return test

@@ -22,9 +22,15 @@ def load_rewards(recipe: Recipe) -> list[Callable[..., Any]]:
     functions = [_import(name, recipe.folder) for name in names if name]
     if not functions:
         raise InputError("`task: custom` needs `reward_funcs`.")
+    if task.answer_form:
+        functions = [
+            partial(f, answer_form=task.answer_form) if f is vlnorm_rewards.math_reward else f for f in functions
+        ]
     if task.format_credit:
         verifiers = (vlnorm_rewards.countdown_reward, vlnorm_rewards.math_reward)
-        functions = [partial(f, format_credit=task.format_credit) if f in verifiers else f for f in functions]
+        functions = [
+            partial(f, format_credit=task.format_credit) if getattr(f, "func", f) in verifiers else f for f in functions
+        ]
     if task.soft_punishment_tokens:
         cap = recipe.training.max_completion_length
         functions.append(trl.rewards.get_soft_overlong_punishment(cap, task.soft_punishment_tokens))

@@ -15,9 +15,9 @@ from .. import hub, shipped
 from ..config import VLNormGRPOConfig
 from ..errors import InputError, check_range
 from ..launch import check_deepspeed, check_vllm
-from ..tasks import Task, get_task
 from ..versions import with_current_names, with_installed_names
 from .files import parse_overrides, read_recipe
+from .task_settings import TaskArguments
 from .values import typed_values
 
 # Where a recipe differs from TRL's defaults unless it says otherwise.
@@ -41,42 +41,6 @@ WITHOUT_TRAINING = {
     "report_to": "none",
 }
 _SECRET = re.compile("token$|key$|secret|password", re.IGNORECASE)
-
-
-@dataclass
-class TaskArguments:
-    """The recipe keys that are neither trainer nor model settings. docs/options.md explains each."""
-
-    task: str | None = None
-    dataset_name: str | None = None
-    dataset_config: str | None = None
-    dataset_train_split: str = "train"
-    dataset_test_split: str = "test"
-    dataset_columns: dict[str, str] | str | None = None
-    eval_datasets: dict[str, Any] | str | None = None
-    max_eval_questions: int | None = None
-    prompt_template: str | None = None
-    chat_prompts: bool = False
-    max_prompt_length: int | None = None
-    reward_funcs: list[str] | None = None
-    format_credit: float = 0.0
-    soft_punishment_tokens: int = 0
-
-    def __post_init__(self) -> None:
-        if self.task is None and not self.reward_funcs:
-            raise InputError("The recipe needs `task: countdown`, `task: math`, or its own `reward_funcs`.")
-        if self.prompt_template is not None:
-            self.definition.check_template(self.prompt_template)
-        if isinstance(self.dataset_columns, str):
-            raise InputError("`dataset_columns` must be a mapping, like {question: Problem, answer: Result}.")
-        check_range("max_eval_questions", self.max_eval_questions, 1)
-        check_range("max_prompt_length", self.max_prompt_length, 1)
-        check_range("format_credit", self.format_credit, 0, 0.5)
-        check_range("soft_punishment_tokens", self.soft_punishment_tokens, 0)
-
-    @property
-    def definition(self) -> Task:
-        return get_task(self.task or "custom")
 
 
 SCHEMAS = (TaskArguments, VLNormGRPOConfig, ModelConfig)
@@ -127,9 +91,23 @@ def load_recipe(config: str | None, overrides: Sequence[str] = (), forced: Mappi
         task, training, model = TrlParser(SCHEMAS).parse_dict(_device_defaults() | values, allow_extra_keys=True)
     except ValueError as error:
         raise InputError(str(error)) from error
+    limit_vllm(training, task.max_prompt_length)
     check_range("soft_punishment_tokens", task.soft_punishment_tokens, 0, training.max_completion_length or 0)
     values |= {"aggregation": str(training.aggregation), "vl_alpha": training.vl_alpha}
     return Recipe(values, task, training, model, shipped.find(config, shipped.RECIPES).parent if config else Path())
+
+
+def limit_vllm(args: VLNormGRPOConfig, longest_prompt: int | None) -> None:
+    """Give vLLM room for a whole response to the longest prompt. It would cut responses short without a word."""
+    if not (args.use_vllm and args.vllm_mode == "colocate" and longest_prompt and args.max_completion_length):
+        return
+    needed = longest_prompt + args.max_completion_length
+    args.vllm_max_model_length = args.vllm_max_model_length or needed
+    if args.vllm_max_model_length < needed:
+        raise InputError(
+            f"`vllm_max_model_length` is {args.vllm_max_model_length}, but prompts of up to {longest_prompt} tokens and "
+            f"`max_completion_length` ({args.max_completion_length}) need {needed}. Raise it, or set it to none."
+        )
 
 
 def _check_extras(values: Mapping[str, Any]) -> None:

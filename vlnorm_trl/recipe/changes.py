@@ -1,0 +1,64 @@
+"""What changes when a run is resumed with other settings."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from .. import run_folder
+from ..errors import InputError
+from ..versions import with_current_names
+from .settings import SCHEMAS, Recipe, without_secrets
+
+# The checkpoint has settled these, so a new value would be ignored, or would be misread.
+_SETTLED = {
+    "model_name_or_path": "the weights come from the checkpoint",
+    "model_revision": "the weights come from the checkpoint",
+    "optim": "the optimizer's state comes from the checkpoint",
+    "optim_args": "the optimizer's state comes from the checkpoint",
+    "seed": "the random state comes from the checkpoint",
+    "metric_for_best_model": "the best score so far comes from the checkpoint",
+    "greater_is_better": "the best score so far comes from the checkpoint",
+}
+_OF_THE_ADAPTER = ("use_peft", "use_rslora", "use_dora", "lora_")
+_NOT_OF_THE_TRAINING = ("output_dir", "run_name", "report_to", "disable_tqdm", "push_to_hub", "hub_model_id")
+
+
+def changes_on_resuming(recipe: Recipe, checkpoint: Path | None) -> list[dict[str, Any]]:
+    """The run's record of changes, with this one. Refuses a change that cannot take effect."""
+    if checkpoint is None or not (stored := checkpoint.absolute().parent / run_folder.RECIPE_FILE).exists():
+        return []
+    step = json.loads((checkpoint / run_folder.TRAINER_STATE_FILE).read_text())["global_step"]
+    before = with_current_names(yaml.safe_load(stored.read_text(encoding="utf-8")))
+    changes = run_folder.read_changes(stored.parent)
+    while changes and changes[-1]["step"] >= step:  # the steps that it was made for are being taken again
+        before |= {key: old for key, (old, _) in changes.pop()["changed"].items()}
+
+    now = with_current_names(without_secrets(recipe.values))
+    defaults = {
+        f.name: f.default
+        for schema in SCHEMAS
+        for f in dataclasses.fields(schema)
+        if f.default is not dataclasses.MISSING
+    }
+    defaults = with_current_names({key: getattr(value, "value", value) for key, value in defaults.items()})
+    pairs = {key: [side.get(key, defaults.get(key)) for side in (before, now)] for key in sorted(before | now)}
+    changed = {key: pair for key, pair in pairs.items() if pair[0] != pair[1] and key not in _NOT_OF_THE_TRAINING}
+    for key, (old, new) in changed.items():
+        reason = "the adapter comes from the checkpoint" if key.startswith(_OF_THE_ADAPTER) else _SETTLED.get(key)
+        if reason and not (key == "model_name_or_path" and _has_moved(old, new)):
+            raise InputError(
+                f"`{key}` was {old} in this run, and cannot become {new} on resuming: {reason}. Set it back, or start "
+                f"a new run with `--model_name_or_path {checkpoint}`."
+            )
+    if changed:
+        changes.append({"step": step, "changed": changed})
+        if recipe.training.process_index == 0:
+            print(f"Changed {run_folder.described(changes[-1])}.")
+    return changes
+
+
+def _has_moved(old: str, new: str) -> bool:
+    return Path(old).name == Path(new).name and Path(new).is_dir()

@@ -1,0 +1,59 @@
+"""The recipe keys for the task and its data. Apart from settings.py, so that `vlnorm data` need not import TRL."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from vlnorm_rewards.forms import FORMS
+
+from ..errors import InputError, check_choice, check_range
+from ..tasks import Task, get_task
+
+
+@dataclass
+class TaskArguments:
+    """The recipe keys that are neither trainer nor model settings. docs/options.md explains each."""
+
+    task: str | None = None
+    dataset_name: str | list[str] | None = None
+    dataset_config: str | None = None
+    dataset_train_split: str = "train"
+    dataset_test_split: str = "test"
+    dataset_columns: dict[str, str] | str | None = None
+    eval_datasets: dict[str, Any] | str | list[str] | None = None
+    max_eval_questions: int | None = None
+    prompt_template: str | None = None
+    chat_prompts: bool = False
+    max_prompt_length: int | None = None
+    reward_funcs: list[str] | None = None
+    format_credit: float = 0.0
+    soft_punishment_tokens: int = 0
+    system_prompt: str | None = None
+    keep_prompts: bool = False
+    answer_form: str | None = None
+    list_golds: str = "first"
+    decimal_comma: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.task is None and not self.reward_funcs:
+            raise InputError("The recipe needs `task: countdown`, `task: math`, or its own `reward_funcs`.")
+        if self.prompt_template is not None:
+            self.definition.check_template(self.prompt_template)
+        if isinstance(self.dataset_columns, str):
+            raise InputError("`dataset_columns` must be a mapping, like {question: Problem, answer: Result}.")
+        check_choice("list_golds", self.list_golds, ("first", "parts"))
+        if self.answer_form is not None:
+            check_choice("answer_form", self.answer_form, FORMS)
+            if self.task == "countdown":
+                raise InputError("`answer_form` is for math. CountDown's answers stand in `<answer>` tags.")
+        check_range("max_eval_questions", self.max_eval_questions, 1)
+        check_range("max_prompt_length", self.max_prompt_length, 1)
+        check_range("format_credit", self.format_credit, 0, 0.5)
+        check_range("soft_punishment_tokens", self.soft_punishment_tokens, 0)
+
+    @property
+    def definition(self) -> Task:
+        return get_task(self.task or "custom")
+
+    @property
+    def uses_own_verifier(self) -> bool:
+        return not self.reward_funcs or self.definition.reward in self.reward_funcs
