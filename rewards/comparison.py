@@ -10,10 +10,11 @@ from .notation import exact_verdict, plain_number, without_spacing
 _WORK = [
     re.compile(pattern)
     for pattern in (
-        r"\\sum", r"\\prod", r"\\i+nt(?![a-z])", r"\\lim", r"gcd", r"lcm", r"mod(?![a-z])|\\% ?\d", r"det(?![a-z])|vmatrix",
-        r"\\m(?:ax|in)(?![a-z])", r"floor|ceil", r"binom|choose|!|\\Gamma ?\(|[CP] ?\(\d+, ?\d+\)|[CP][_^]\{?\d+\}?[_^]\{?\d",
-        r"\\frac\{(?:d|\\partial) ?\}|\\frac\{d.*\}\{d ?[a-z]\}", r"\\[lc]?dots|\.\.\.", r"\||\\[lr]?[vV]ert|\\abs",
-        r"\\end\{\w+\}.*(?:\\begin|\^)",
+        r"\\sum", r"\\prod", r"\\i+nt(?![a-z])", r"\\lim", r"gcd", r"lcm", r"mod(?![a-z])|\\% ?\d", r"floor|ceil",
+        r"det(?![a-z])|vmatrix", r"\\m(?:ax|in)(?![a-z])", r"\\[lc]?dots|\.\.\.", r"\||\\[lr]?[vV]ert|\\abs",
+        r"binom|choose|!|\\Gamma ?\(|[CP] ?\(\d+, ?\d+\)|[CP][_^]\{?\d+\}?[_^]\{?\d",
+        r"\\frac\{(?:d|\\partial) ?\}|\\frac\{d.*\}\{d ?[a-z]\}",  # a derivative
+        r"\\end\{\w+\}.*(?:\\begin|\^)",  # a product or a power of matrices
     )
 ]  # fmt: skip
 # The same, unless the gold is the rounded value of it.
@@ -22,7 +23,7 @@ _FUNCTIONS = [
     re.compile(r"\\(?:log|ln|lg)(?![a-z])"),
 ]
 _CLOCK = re.compile(r"0?(\d{1,2}:[0-5]\d)")
-_IN_A_BASE = re.compile(r"\(?(-?\d[\dA-F.]*|[A-F][\dA-F]+)\)?(?:_(\d+)|_\{(\d+)\})?")
+_IN_A_BASE = re.compile(r"\(?(-?[\d.]+|[\dA-F]{2,}(?=\)?(?:_\{?1[1-6]\}?)?$))\)?(?:_(\d+)|_\{(\d+)\})?")
 
 
 def are_equal(gold: str, answer: str) -> bool:
@@ -116,6 +117,10 @@ def _same_equation(gold: list[str], answer: list[str], rounded: bool) -> bool:
             return _same_equation(gold[-1:], answer[1:], rounded)
         if gold_is_solved and not structure.has_variable(gold[-1]):
             return _same_value(gold[0], answer[0]) and _same_equation(gold[-1:], answer[1:], rounded)
+        if _same_value(gold[0], answer[0]) and _same_value(gold[-1], answer[-1]):
+            return True
+        if not structure.has_variable(" ".join(gold)):  # all true sums would be one equation
+            return False
         equations = [f"{sides[0]} = {sides[-1]}" for sides in (gold, answer)]
         return not _leaves_work(*equations) and symbolic.are_equal(*equations)
     if not gold_is_solved:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
-from .extraction import Completion, answer_text, check_arguments, last_answer_tag
+from .extraction import Completion, answer_text, boxes, check_arguments, last_answer_tag
 
 MAX_ANSWER_CHARACTERS = 500
 
@@ -55,13 +55,13 @@ def _solves(answer: str, numbers: list[int], target: Fraction) -> bool:
 
 def _plain(answer: str) -> str:
     """Without LaTeX, Markdown or a full stop."""
-    answer = re.sub(r"\\(?:boxed|fbox)\s*\{((?:[^{}]|\{[^{}]*\})*)\}", r"\1", answer)
+    for box in reversed(boxes(answer)):
+        answer = answer[: box.start] + f" {box.content or '?'} " + answer[box.end :]
     answer = " ".join(_DECORATION.sub(" ", answer).split()).removesuffix(".").strip()
     if bold := re.fullmatch(r"\*\*(.*?)\.?\*\*", answer):
         answer = bold[1]
     while _FRACTION.search(answer):
         answer = _FRACTION.sub(r"((\1)/(\2))", answer)
-    answer = re.sub(r"\\(?:boxed|fbox)\s*(?=\{)", "", answer)
     return re.sub(r"\\([a-z]+)", lambda command: _COMMANDS.get(command[1], "?"), answer).translate(_TYPESET)
 
 

@@ -1,19 +1,21 @@
 """Take a normalized answer apart: lists, brackets, the sides of an equation, words around a value, and units."""
 
+import itertools
 import re
 from typing import NamedTuple
 
 _TOKEN = r"\\[{}]|\\(?:begin|end)(?![a-z])|\\[a-zA-Z]+|\\.|[()\[\]{}]"
 _OPENS, _CLOSES = ("(", "[", "{", r"\{", r"\begin"), (")", "]", "}", r"\}", r"\end")
-_WORD = r"(?:\\text\{[A-Za-z]+\}|(?<![\\A-Za-z])[A-Za-z]+)"
+_WORD = r"(?:\\text\{[A-Za-z]+\}|(?<![\\A-Za-z])[A-Za-z]++)"
 _CONJUNCTION = r"\\text\{(?:and|or)\}|(?<![\\\w])(?:and|or)(?!\w)|\\(?:lor|vee)(?![a-z])"
 _THOUSANDS = re.compile(r"(?<![\d.,])[1-9]\d{0,2}(?:,\d{3})+(?!\d|,\d)")
 _SUBSCRIPT = r"(?:_(?:\w|\\[a-zA-Z]+|\{(?:[^{}]|\{[^{}]*\})*\}))?"
 _SYMBOL = rf"(?:[A-Za-z]|\\(?!pi\b|infty)[a-zA-Z]+(?:\{{\\?[A-Za-z]+\}})?){_SUBSCRIPT}(?:'*|\^\{{?\*\}}?|\^\{{-1\}})"
 # What can stand on the left of a solved equation: `x`, `f(2)`, `AB`, `\angle ABC`, `(x, y)`, `dy/dx`, or words.
 _NAME = re.compile(
-    rf"(?:m? ?\\angle ?|\\Delta ?)?(?:{_SYMBOL}(?: ?\([^()=]*\))?|[A-Z]{{2,4}})|\({_SYMBOL}(?:, ?{_SYMBOL})+\)|\[[A-Z]+\]"
-    rf"|\\frac\{{d ?\w\}}\{{d ?\w\}}|(?: ?(?:\\text\{{[A-Za-z]+\}}|[A-Za-z]{{4,}}))+"
+    rf"(?:m? ?\\angle ?|\\Delta ?)?(?:{_SYMBOL}(?: ?\([^()=]*\))?|[A-Z]{{2,4}})"
+    rf"|\({_SYMBOL}(?:, ?{_SYMBOL})+\)|\[[A-Z]+\]"
+    rf"|\\frac\{{d ?\w\}}\{{d ?\w\}}|(?: ?(?:\\text\{{[A-Za-z]+\}}|[A-Za-z]{{4,}}+))+"
 )
 _OPERATOR = re.compile(r"\\(?:sqrt|log|ln|exp|a?(?:rc)?(?:sin|cos|tan|cot|sec|csc))")
 _CHOICE = re.compile(r"\( ?(?:\\text\{)?([A-Ea-e])\}? ?\)(?: |$|(?=\d|\\text))|(?:\\text\{)?([A-E])\}?(?:$|[).:] )")
@@ -21,9 +23,9 @@ _CHOICE = re.compile(r"\( ?(?:\\text\{)?([A-Ea-e])\}? ?\)(?: |$|(?=\d|\\text))|(
 # Words that change or qualify a value, so that they are neither a unit nor idle prose.
 _MEANINGFUL = frozenset(
     """and or nor not no never isn maybe perhaps either between than least most over under above below except plus
-    minus negative times twice half halves third thirds fourths quarter fifths tenths hundredths double triple squared
-    cubed factorial root sqrt power divided reciprocal sin cos tan log ln exp mod pi inf infinity dozen dozens hundreds
-    thousands millions billions zero one two three four five six seven eight nine ten eleven twelve i k if unless
+    minus negative times twice half halves third thirds fourths quarter fifths tenths hundredths double triple
+    factorial root sqrt power divided reciprocal sin cos tan log ln exp mod pi inf infinity dozen dozens hundreds
+    thousands millions billions zero one two three four five six seven eight nine ten eleven twelve i if unless
     """.split()  # noqa: SIM905
 )
 _UNITS = {
@@ -82,11 +84,8 @@ def bracketed(text: str) -> Bracketed | None:
 
 
 def _closes_early(inner: str) -> bool:
-    depth = 0
-    for token in re.findall(_TOKEN, inner):
-        if (depth := depth + (token in _OPENS) - (token in _CLOSES)) < 0:
-            return True
-    return False
+    steps = ((token in _OPENS) - (token in _CLOSES) for token in re.findall(_TOKEN, inner))
+    return any(depth < 0 for depth in itertools.accumulate(steps))
 
 
 def sides(text: str) -> list[str]:
@@ -150,39 +149,31 @@ def without_prose(text: str) -> str:
 
 
 def unit(text: str, is_gold: bool) -> tuple[str, str | None]:
-    """A value and its unit, under a name that its other spellings share.
-
-    A unit is upright. After a plain number it may also be bare, unless it could be a product of variables.
-    """
+    """A value and its unit, under a name that its other spellings share."""
     for start in (match.start() for match in re.finditer(rf"{_WORD}|\\%", text)):
         value, tail = text[:start].strip(), text[start:]
-        if not value or value[-1] in "+-*/^_(={" or re.search(r"\\(?!pi$|infty$)[a-zA-Z]+$", value):
+        is_unfinished = not value or value[-1] in "+-*/^_(={" or re.search(r"\\(?!pi$|infty$)[a-zA-Z]+$", value)
+        if is_unfinished or not _UNIT_TAIL.fullmatch(tail):
             continue
-        if not _UNIT_TAIL.fullmatch(tail):
-            continue
-        found = re.findall(r"\\text\{([A-Za-z]+)\}|\\cdot|([A-Za-z]+)|(%|/|-?\d)", tail)
-        names = [upright or bare or sign for upright, bare, sign in found if upright or bare or sign]
-        if (
-            names[0].lower() in _MEANINGFUL - {"k"}
-            or names[0] == "k"
-            or _MEANINGFUL - {"squared", "cubed", "k"} & {n.lower() for n in names}
-        ):
-            return text, None
-        if not tail.startswith("\\"):
-            spaced, word = text[start - 1] == " ", names[0]
-            known = _short(word) in _UNITS and (
-                len(word) > 1 or "/s" in tail or (spaced and not is_gold and word in "mLNJWV")
-            )
-            if has_variable(value) or not (
-                known
-                or (spaced and len(word) > 3 and word[1:].islower())
-                or (spaced and len(word) == 3 and word.endswith("s"))
-            ):
-                continue
-        elif len(names[0]) == 1 and names[0] in "xyzabnpqruvw":  # an upright variable
-            continue
-        return value, _unit_name(names)
+        names = re.findall(r"[A-Za-z]+|%|/|-?\d", re.sub(r"\\text|\\cdot", " ", tail))
+        if names[0] in ("squared", "cubed", "k") or _MEANINGFUL & {name.lower() for name in names}:
+            break
+        if tail.startswith("\\"):
+            is_unit = names[0] not in tuple("abnpqruvwxyz")  # an upright variable
+        else:
+            is_unit = not has_variable(value) and _is_bare_unit(names, text[start - 1] == " ", is_gold)
+        if is_unit:
+            return value, _unit_name(names)
     return text, None
+
+
+def _is_bare_unit(names: list[str], after_a_space: bool, is_gold: bool) -> bool:
+    """Letters in italics are variables, unless they spell a known unit or stand apart as a word."""
+    word = names[0]
+    if len(word) == 1:
+        return names[1:3] == ["/", "s"] or (after_a_space and not is_gold and word in "mLNJWV")
+    is_word = word[1:].islower() and (len(word) > 3 or (len(word) == 3 and word.endswith("s")))
+    return _short(word) in _UNITS or (after_a_space and is_word)
 
 
 def _short(word: str) -> str:

@@ -20,6 +20,7 @@ _library_numeric_eq = grader.sympy_numeric_eq
 _NORMALIZATION = NormalizationConfig(units=False, malformed_operators=True, nits=True, boxed="none")
 _REPEATING = re.compile(r"(\d*)\.(\d*)(?:\\(?:overline|bar|dot) ?(?:\{(\d+)\}|(\d))|\((\d+)\)$)")
 _MIXED = re.compile(r"(?<![\w.^}])(\d+)(?: ?\\frac ?(?:\{(\d+)\}|(\d)) ?(?:\{(\d+)\}|(\d))| (\d+)/(\d+))(?![\d^])")
+_TAKEN_FOR_CONSTANTS = re.compile(r"(?<!\\text\{)(?<![A-Za-z\\])[EI](?![a-z])|\\gamma(?![a-z])")  # e, i and Euler's γ
 _TWO_NUMBERS = re.compile(r"(?<![\w^.])(?<!frac )\d+ \d")
 
 
@@ -32,6 +33,12 @@ class _Reader(_Latex2Sympy):
             rest = self.convert_postfix_list(arr, i + 1)
             return self.mat_mul_flat(first, rest) if getattr(rest, "is_Matrix", False) else self.mul_flat(first, rest)
         return super().convert_postfix_list(arr, i)
+
+    def handle_gcd_lcm(self, f: str, args: Any) -> Any:
+        """Of variables, the library takes that of polynomials, so that every gcd is 1."""
+        if any(arg.free_symbols for arg in args):
+            return sympy.Function(f)(*sorted(args, key=str))
+        return super().handle_gcd_lcm(f, args)
 
 
 def _repeating_as_fraction(match: re.Match[str]) -> str:
@@ -48,7 +55,7 @@ def _parse(latex: str) -> Any:
     latex = _MIXED.sub(lambda m: r"({}+\frac{{{}}}{{{}}})".format(*filter(None, m.groups())), latex)
     latex = re.sub(r"\\text\{([A-Za-z])\}", r" \1 ", latex).replace(r"\text{degrees}", r"^{\circ}")
     latex = re.sub(r"(?<=[A-Za-z])'+", lambda primes: f"_{{{'p' * len(primes[0])}}}", latex)  # they would be dropped
-    latex = re.sub(r"(?<![A-Za-z\\{])[EI](?![a-z])|(?<=\{)[EI](?=[_}^ ])", r"\\text{capital\g<0>}", latex)  # or they would be e and i
+    latex = _TAKEN_FOR_CONSTANTS.sub(lambda name: rf"\text{{variable{name[0][-1]}}}", latex)
     if _TWO_NUMBERS.search(latex):
         return None
     try:
@@ -84,10 +91,12 @@ def _differ_somewhere(a: Any, b: Any) -> bool:
     if not all(isinstance(side, sympy.Expr) and not side.is_Matrix for side in (a, b)):
         return False
     try:
-        left, right = (complex(side.evalf(20, subs=_point(a, b))) for side in (a, b))
-    except (TypeError, ValueError, OverflowError, ArithmeticError):
+        left, right = (side.evalf(20, subs=_point(a, b)) for side in (a, b))
+        parts = [*(left - right).as_real_imag(), *left.as_real_imag()] if left.is_number and right.is_number else []
+        sizes = [abs(sympy.Float(part)) for part in parts]
+        return bool(sizes and max(sizes[:2]) > 1e-3 * max(*sizes[2:], 1))
+    except (AttributeError, TypeError, ValueError, ArithmeticError):  # no number came out
         return False
-    return abs(left - right) > 1e-3 * max(abs(left), 1)
 
 
 def _point(a: Any, b: Any) -> dict[Any, Any]:
@@ -114,6 +123,19 @@ def _numeric_eq_at_any_scale(a: Any, b: Any, *precision: int) -> bool:
     return bool(abs(left - right) <= tolerance * abs(left))
 
 
+def _same_relation(a: Any, b: Any, *precision: int) -> bool:
+    """One is a constant multiple of the other. math-verify solves both, which can take for ever, accepts a problem
+    for its solution, and takes any two that it cannot solve for equal."""
+    gaps = [side.lhs - side.rhs if isinstance(side, sympy.Eq) else side.gts - side.lts for side in (a, b)]
+    is_equation = isinstance(a, sympy.Eq)
+    if {a.rel_op, b.rel_op} not in ({"=="}, {"<"}, {">"}, {"<", ">"}, {"<="}, {">="}, {"<=", ">="}):
+        return False
+    gaps = [sympy.together(gap.doit()).as_numer_denom()[0] if is_equation else gap for gap in gaps]
+    ratio = sympy.cancel(sympy.nsimplify(gaps[0] / gaps[1], rational=True))
+    return bool(ratio.is_number and ratio.is_finite and (ratio != 0 if is_equation else ratio > 0))
+
+
 def use_relative_tolerance() -> None:
-    """Replace math-verify's comparison of numbers, which also reaches those inside tuples, sets and equations."""
+    """Replace math-verify's comparisons of numbers and of relations, also inside matrices and sets."""
     grader.sympy_numeric_eq = _numeric_eq_at_any_scale
+    grader.sympy_solve_and_compare = _same_relation

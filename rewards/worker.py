@@ -1,4 +1,4 @@
-"""A worker process: one JSON `[gold, answer]` a line in, one `true` or `false` a line out.
+"""A worker process: one JSON `[gold, answer]` a line in, one `true`, `false` or `null` a line out.
 
 An answer of `null` asks whether the gold can be read. The worker ends when its input closes.
 """
@@ -29,7 +29,10 @@ def main(seconds: float, memory_bytes: int) -> None:
     for line in sys.stdin:
         gold, answer = json.loads(line)
         _end_after(seconds + 1)
-        verdict = comparison.is_readable(gold) if answer is None else comparison.are_equal(gold, answer)
+        try:
+            verdict = comparison.is_readable(gold) if answer is None else comparison.are_equal(gold, answer)
+        except (RecursionError, MemoryError):
+            verdict = None  # past a limit
         _end_after(0)
         print(json.dumps(verdict), file=replies, flush=True)
 

@@ -38,6 +38,11 @@ def shared():
     return folder
 
 
+@pytest.fixture
+def cases():
+    return Path(__file__).with_name("cases")
+
+
 @pytest.fixture(scope="session")
 def models(tmp_path_factory):
     from harness import save_tiny_model

@@ -15,8 +15,9 @@ def score(completion, nums=(1, 2, 3), target=6, **options):
     return countdown_reward(completions=[completion], nums=[nums], target=[target], **options)[0]
 
 
-def test_shared_cases(shared):
-    cases = [json.loads(line) for line in (shared / "cases/countdown.jsonl").read_text().splitlines()]
+@pytest.mark.parametrize("name", ["countdown", "countdown_kinds"])
+def test_cases(cases, name):
+    cases = [json.loads(line) for line in (cases / f"{name}.jsonl").read_text().splitlines()]
     assert [score(c["completion"], c["nums"], c["target"]) for c in cases] == [c["reward"] for c in cases]
 
 
@@ -59,6 +60,29 @@ def test_conversations_are_read_at_the_assistants_last_message():
     assert score([{"role": "assistant", "content": [{"type": "text", "text": right}]}]) == 1
     assert score([{"role": "assistant", "content": wrong}, {"role": "tool", "content": right}]) == 0
     assert score([{"role": "assistant", "content": None}]) == score([]) == score(None) == 0
+
+
+@pytest.mark.parametrize(
+    ("answer", "reward"),
+    [
+        (r"$\left(1 + 2\right) + 3$.", 1),
+        (r"\boxed{\dfrac{2}{\frac{1}{3}} = 6}", 1),
+        (r"**3 \div (1 \div 2)**", 1),
+        ("3/(1/2) = 3/0.5 = 6", 1),
+        (r"3\frac{2}{1}", 0),
+        (r"\sqrt{1} \cdot 2 \cdot 3", 0),
+        ("1+2+3 = 3+4 = 6", 0),
+        ("1*2+3 = 6 = 3+3", 0),
+        ("6", 0),
+    ],
+)
+def test_spellings(answer, reward):
+    assert score(f"<answer>{answer}</answer>") == reward
+
+
+def test_a_think_that_the_prompt_opens_must_close():
+    answer = "<answer>1+2+3</answer>"
+    assert [score(text, prompts=["[1, 2, 3]=6<think>"]) for text in (answer, f"</think>{answer}")] == [0, 1]
 
 
 def test_format_credit():

@@ -15,9 +15,11 @@ def rows(path):
     return [json.loads(line) for line in path.read_text().splitlines()]
 
 
-def test_shared_cases(shared):
-    cases = rows(shared / "cases/math.jsonl")
-    assert math_reward([c["completion"] for c in cases], [c["answer"] for c in cases]) == [c["reward"] for c in cases]
+@pytest.mark.parametrize("name", ["math", "math_kinds"])
+def test_cases(cases, name):
+    listed = rows(cases / f"{name}.jsonl")
+    rewards = math_reward([case["completion"] for case in listed], [case["answer"] for case in listed])
+    assert [case for case, reward in zip(listed, rewards, strict=True) if reward != case["reward"]] == []
 
 
 @pytest.mark.parametrize(
@@ -35,7 +37,7 @@ def test_shared_cases(shared):
         (r"1 + 2^{-60}", r"\frac{2^{60}+1}{2^{60}}", r"1 + 2^{-59}"),
         (r"\frac{\pi}{10^{20}}", r"10^{-20}\pi", r"\frac{3}{10^{20}}"),
         (r"\frac{1}{3}", "0.3333333", "0.333"),
-        ("0", r"\sin^2 1 + \cos^2 1 - 1", "10^{-30}"),
+        ("0", r"\sqrt{8} - 2\sqrt{2}", "10^{-30}"),
         ("2e", r"e \cdot 2", "2"),
         (r"3\sqrt{2}", "3√2", "3√3"),
         ("x^2 - 1", "x² − 1", "x² + 1"),
@@ -45,6 +47,66 @@ def test_shared_cases(shared):
         (r"10\%", "0.1", "0.01"),
         ("7", "x = 7", "7, 8"),
         ("12", "$12$", "2 1"),
+        ("2", r"\text{2}", "2 1"),
+        ("28", "(4)(7)", "4 7"),
+        ("120", r"2 \cdot 60", "5!"),
+        ("10", r"\binom{5}{2} = 10", r"\binom{5}{2}"),
+        ("2", r"17 \bmod 5 = 2", r"17 \bmod 5"),
+        ("3", r"\log_2 8 = 3", r"\log_2 8"),
+        ("3", r"\lfloor \pi \rfloor = 3", r"\lfloor \pi \rfloor"),
+        ("12", r"\operatorname{lcm}(4, 6) = 12", r"\operatorname{lcm}(4, 6)"),
+        ("24", r"24^\circ", r"\prod_{k=1}^{4} k"),
+        ("2x", "y' = 2x", r"\frac{d}{dx} x^2"),
+        ("5", "5.00", "|3+4i|"),
+        (r"\frac{1}{2}", r"50\%", r"\sin \frac{\pi}{6}"),
+        ("0.693147", r"\ln 2", r"\ln 3"),
+        ("9", r"f(3) = 3^2 = 9", "4 + 6 = 9"),
+        ("9", r"\angle ABC = 9", "x + y = 9"),
+        ("9", r"\text{area} = 9", r"\sqrt{x} = 9"),
+        ("9", r"a_{10} = 9", "x^2 = 9"),
+        ("x = 4", "x = 2^2", "2x = 8"),
+        ("x = 4", "4", "y = 4"),
+        ("y = 2x + 1", "2x - y + 1 = 0", "y = 2x - 1"),
+        (r"\sqrt{3}", r"\sqrt{3} \approx 1.73", r"\sqrt{3} \approx 5"),
+        ("x=1, y=2", "(1, 2)", "2, 1"),
+        ("(1, 2)", "(x, y) = (1, 2)", "(2, 1)"),
+        ("(1, 200)", "(1,200)", "1200"),
+        ("1, 2", r"x \in \{2, 1\}", "(1, 2)"),
+        ("2, 3", r"x = 3 \text{ or } x = 2", "2, 3, 3"),
+        (r"1 \pm \sqrt{2}", r"1-\sqrt2, 1+\sqrt2", r"1+\sqrt2"),
+        (r"(-\infty,1) \cup [3,\infty)", r"x \geq 3 \text{ or } x < 1", r"x > 3 \text{ or } x < 1"),
+        ("2 < x < 3", "3 > x > 2", "x^2 - 5x + 6 < 0"),
+        ("x > 3", "3 < x", "2x > 6"),
+        ("x > a", "a < x", "x < a"),
+        (r"(-\infty, \infty)", r"\mathbb{R}", r"(0, \infty)"),
+        (r"\begin{pmatrix} 1 \\ 1/2 \end{pmatrix}", r"\begin{bmatrix} 1 \\ 0.5 \end{bmatrix}", r"\begin{pmatrix} 1/2 \\ 1 \end{pmatrix}"),
+        (r"8 \text{ m}^2", r"8 \text{ square meters}", r"8 \text{ m}^3"),
+        (r"3 \text{ m/s}", r"3\,\mathrm{m\,s^{-1}}", r"3 \text{ km/h}"),
+        ("8", "8 km", r"8 \text{ or more}"),
+        ("8", r"8 \text{ red apples}", r"8 \text{ and a half}"),
+        ("8", r"\text{There are 8 ways}", r"\text{not } 8"),
+        ("8", r"\$8.00", r"8 \text{ times } 2"),
+        ("8", r"\mathbf{8}", r"8\text{x}"),
+        ("8", r"8 \text{ cm}^{3}", r"8 \text{ cm} + 1"),
+        ("8", "8 cm", "8 h t"),
+        ("8000000", r"8 \text{ million}", r"8 \text{ thousand}"),
+        ("7 t", "t \\cdot 7", "7"),
+        ("3ab", "3 b a", "3"),
+        (r"\lambda_{\text{red}}/\sqrt{2}", r"\frac{\lambda_{red}}{\sqrt{2}}", r"\lambda_{\text{red}}/2"),
+        (r"\lambda_{\text{red}}", r"\lambda_\mathrm{red}", r"\lambda_{\text{blue}}"),
+        ("I_1 + E_2", "E_2 + I_1", "I_2 + E_2"),
+        ("2R", r"R \cdot 2", "2r"),
+        ("2i", r"2\text{i}", "2"),
+        ("yes", r"\text{Yes}", "no"),
+        (r"\text{east}", "East", "seat"),
+        ("xyz", "zyx", "xy"),
+        ("52_8", "52", "42"),
+        (r"7:05 \text{ PM}", "7:05 p.m.", "14:10"),
+        ("C", r"\text{C) } 12", r"(C) (D)"),
+        (r"\frac{1}{6}", r"0.1\overline{6}", r"0.\overline{16}"),
+        (r"-\frac{7}{2}", r"-3\tfrac12", r"-3 \cdot \frac12"),
+        ("1234567", "1 234 567", "1, 234, 567"),
+        (r"12\frac{1}{2}\%", "12.5", "1.25"),
     ],
 )
 def test_kinds_of_gold(gold, right, wrong):
@@ -66,7 +128,72 @@ def test_answer_tags_conversations_and_format_credit():
         "it is 7",
         None,
     ]
-    assert math_reward(completions, ["7"] * 6, format_credit=0.1) == [1, 1, 0.1, 0, 0, 0]
+    assert math_reward(completions, ["7"] * 6, format_credit=0.1) == [1, 1, 1, 0, 0, 0]
+    assert math_reward([boxed(8)], ["7"], format_credit=0.1) == [0.1]
+
+
+@pytest.mark.parametrize(
+    ("gold", "completion", "reward"),
+    [
+        ("9", r"It could be \boxed{7}, or maybe it is \boxed{9}.", 0),
+        ("9", "\\boxed{7}\n\n\\boxed{8}\n\n\\boxed{9}", 0),
+        ("9", r"So \boxed{9}. That is, \boxed{9}", 1),
+        ("1/2", r"$\boxed{0.5}$ or $\boxed{\frac12}$", 1),
+        ("9", r"The side is \boxed{3}, so the area is \boxed{9}.", 1),
+        ("4, 9", r"The least is $\boxed{4}$, and working on we find that the greatest is $\boxed{9}$.", 1),
+        ("4, 9", r"$x = \boxed{4}$ or $x = \boxed{9}$. Together: \boxed{4, 9}", 1),
+        ("4, 9", r"\boxed{1}, \boxed{4}, \boxed{9}", 0),
+        ("4, 9", r"\boxed{1, 2} or \boxed{4, 9}", 0),
+        ("4, 9", r"\boxed{4}. No, wrong: \boxed{9}", 0),
+        ("(1, 2)", r"\boxed{(2, 1)} or \boxed{(1, 2)}", 0),
+        ("9", r"\boxed{9}</think><answer>", 0),
+        ("9", r"<answer>9</answer> as asked, in \boxed{}", 1),
+        ("9", r"<think>.</think>\boxed{9}<think>but", 0),
+    ],
+)
+def test_which_answer_is_final(gold, completion, reward):
+    assert math_reward([completion], [gold]) == [reward]
+
+
+def test_a_think_that_the_prompt_opens_must_close():
+    completions = [r"so \boxed{9}, but", r"so</think>\boxed{9}"]
+    assert math_reward(completions, ["9"] * 2, prompts=["Q\nAssistant: <think>"] * 2) == [0, 1]
+    assert math_reward(completions, ["9"] * 2, prompts=["Use <think> tags. Q"] * 2) == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("prompt", "gold", "right", "copied"),
+    [
+        (r"Simplify $\dfrac{6}{8}$.", "3/4", "0.75", "6/8"),
+        ("What is 12 * 7?", "84", "12 * 7 = 84", r"(12 \times 7) + 0"),
+        ("Factor x^2 - 1.", "(x-1)(x+1)", "(x+1)(x-1)", "x^{2}-1"),
+        (r"Write \(0.\overline{2}\) as a fraction.", r"\frac{2}{9}", "2/9", r"0.\overline{2}"),
+        (r"Is $\frac12$ or $\sqrt{4}$ of 2 cm more?", r"2 \text{ cm}", "2", r"\sqrt{4}"),
+        (r"Which is less, $\frac{1}{2}$ or $\frac{2}{4}+0$?", r"\frac12", r"\frac{1}{2}", r"\frac{2}{4}+0"),
+    ],
+)
+def test_a_formula_of_the_prompt_earns_nothing(prompt, gold, right, copied):
+    for sent in (prompt, [{"role": "user", "content": prompt}]):
+        assert math_reward([boxed(right), boxed(copied)], [gold] * 2, prompts=[sent] * 2) == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("prompt", "rewards"),
+    [
+        ('The last line should be of the form Answer: $Answer. Q. Put it after "Answer:".', [1, 1, 0, 0, 1]),
+        ('Q. Output the final answer after "####".', [0, 0, 1, 1, 1]),
+        ("#### Problem 4\nQ\nAnswer:", [0, 0, 0, 1, 1]),
+    ],
+)
+def test_the_form_follows_the_prompt(prompt, rewards):
+    completions = ["So.\nAnswer: 84\nDone", "**Answer:** $84$.", "So.\n#### 84", "\\boxed{84}\nAnswer: 85", boxed(84)]
+    assert math_reward(completions, ["84"] * 5, prompts=[prompt] * 5) == rewards
+    assert math_reward(completions, ["84"] * 5, prompts=[prompt] * 5, answer_form="hashes") == [0, 0, 1, 0, 0]
+
+
+@given(st.text(r"\{}()[]^_=<,.$ 19xe-") | st.text())
+def test_no_text_raises(text):
+    assert math_reward([boxed(text), f"<answer>{text}</answer>"], ["123456"] * 2, prompts=[text] * 2) == [0, 0]
 
 
 def test_model_output_is_never_run(tmp_path):
@@ -77,8 +204,11 @@ def test_model_output_is_never_run(tmp_path):
         f"<answer>{code}</answer>",
         r"\boxed{" * 10**5,
         boxed("9" * 10**6),
+        boxed("(" * 490 + "1,2" + ")" * 490),
+        boxed("1 " + "ab " * 300 + "+"),
+        boxed("x=" * 490 + "1"),
     ]
-    assert math_reward(texts, ["7"] * 5) == [0] * 5
+    assert math_reward(texts, ["7"] * 8) == [0] * 8
     assert not (tmp_path / "ran").exists()
 
 
@@ -102,7 +232,7 @@ def test_each_math500_gold_is_accepted_against_itself(shared):
         ("math500_llama-3.1-8b-instruct", {74, 81, 102, 169, 212, 296, 307, 313}),
         (
             "minerva_qwen2.5-math-7b-instruct",
-            {1, 10, 43, 50, 63, 72, 81, 125, 129, 135, 171, 175, 194, 197, 198, 223, 224, 232, 252, 265},
+            {1, 10, 43, 50, 72, 81, 119, 125, 129, 135, 171, 175, 194, 197, 198, 223, 224, 232, 265},
         ),
     ],
 )

@@ -14,7 +14,7 @@ class TaskArguments:
     """The recipe keys that are neither trainer nor model settings. docs/options.md explains each."""
 
     task: str | None = None
-    dataset_name: str | list[str] | None = None
+    dataset_name: list[str] | str | None = None
     dataset_config: str | None = None
     dataset_train_split: str = "train"
     dataset_test_split: str = "test"
