@@ -63,6 +63,24 @@ def check_updates(model, folder):
     trainer.train()
     trainer.save_model()
     results["skipped_steps"] = logged(trainer, "skipped_steps")
+
+    saving = {"save_strategy": "steps", "save_steps": 1, **common}
+    make_trainer(model, folder / "resumed", **saving).train()
+    trainer = make_trainer(model, folder / "resumed", max_steps=2, learning_rate=0.25, **saving)
+    trainer.train(resume_from_checkpoint=True)
+    trainer.save_model()
+
+    trainer = make_trainer(model, folder / "own_loss", **common)
+    if trainer.accelerator.process_index == 1:
+        trainer._compute_loss = trainer._compute_loss
+    trainer.train()
+    trainer.save_model()
+    results["passes_with_own_loss"] = logged(trainer, "update/passes")
+
+    script = SCENARIOS["idle_rank"][0]
+    trainer = make_trainer(model, folder / "filler", script, max_tokens_per_pass=1, **common)
+    trainer.train()
+    results["entropy_with_filler"] = logged(trainer, "entropy")[0]
     if trainer.is_world_process_zero():
         (folder / "results.json").write_text(json.dumps(results))
     trainer.end()
@@ -71,6 +89,6 @@ def check_updates(model, folder):
 if __name__ == "__main__":
     if os.environ.get("ACCELERATE_USE_FSDP") == "true":
         allow_fsdp_on_cpus()
-    if sys.argv[1] == "train":
+    if sys.argv[1] in ("train", "check"):
         sys.exit(main(sys.argv[1:]))
     check_updates(sys.argv[1], Path(sys.argv[2]))

@@ -65,6 +65,10 @@ def gradient(model, batch, old=None, reference=None, only=None, weigh=weights, *
         own = torch.tensor(row["own_tokens"], dtype=torch.bool)
         logp, old_logp = log_probs(model, row)[own], log_probs(old, row)[own].detach()
         losses = token_losses(logp, old_logp, advantage, **options)
+        if options.get("vllm_importance_sampling_correction"):
+            gap = old_logp - torch.tensor(row["sampler_logps"])[own]
+            by_token = options["vllm_importance_sampling_mode"] == "token_truncate"
+            losses = losses * (gap.exp().clamp(max=3) if by_token else gap.sum().exp() * (gap.sum().exp() <= 3))
         if beta := options.get("beta"):
             gap = log_probs(reference, row)[own].detach() - logp
             losses = losses + beta * (gap.exp() - gap - 1) * (logp - old_logp).exp()

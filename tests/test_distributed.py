@@ -3,6 +3,7 @@
 import importlib.util
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import formula
 import pytest
+import torch
 from distributed_worker import SCENARIOS
 from harness import flat, load, relative_error
 from test_evaluation import EXPECTED
@@ -32,6 +34,17 @@ def launch(config, *arguments):
     )
     if result.returncode:
         pytest.fail(result.stderr.partition("accelerate/commands/launch.py")[0][-4000:], pytrace=False)
+    return result
+
+
+def entropy_by_pass(model, script):
+    """The mean over two passes: of the two longer rows with an advantage, and of the third alone."""
+    rows = sorted((row for row in formula.batch_of([0], **script) if not row["masked"]), key=lambda r: -len(r["ids"]))
+    entropies = []
+    for row in rows:
+        logits = model(torch.tensor([row["prompt"] + row["ids"]])).logits[0, len(row["prompt"]) - 1 : -1]
+        entropies.append(torch.distributions.Categorical(logits=logits).entropy())
+    return (torch.cat(entropies[:2]).mean() + entropies[2].mean()).item() / 2
 
 
 @pytest.mark.parametrize("config", BACKENDS)
@@ -51,9 +64,18 @@ def test_two_processes_make_the_update_of_the_formula(tiny, tmp_path, config):
         for name, (script, prompts, options) in SCENARIOS.items()
     }
     errors["nonfinite"] = error("nonfinite", formula.update(load(tiny), formula.batch_of(range(3))))
+    first = formula.update(load(tiny), formula.batch_of(range(3)))
+    second = formula.gradient(load(tmp_path / "resumed/checkpoint-1"), formula.batch_of(range(3)))
+    errors["resumed at another rate"] = error("resumed", first + 0.25 * second)
+    errors["one process has its own loss"] = error("own_loss", first)
     print(config, errors)
     assert all(value < 1e-4 for value in errors.values()), errors
     assert results["skipped_steps"] == [1, 1]
+    assert results["passes_with_own_loss"] == []
+    # Three rows cannot be shared out evenly, so a process has a filler pass.
+    assert results["entropy_with_filler"] == pytest.approx(
+        entropy_by_pass(load(tiny), SCENARIOS["idle_rank"][0]), rel=1e-4
+    )
     assert {key: results["eval"][key] for key in EXPECTED} == pytest.approx(EXPECTED)
 
 
@@ -68,3 +90,12 @@ def test_recipe_samples_saves_and_resumes(small_run, tmp_path, config):
     assert (whole != flat(load(run / "checkpoint-1").parameters())).any()
     launch(config, *arguments, "--resume_from_checkpoint", run / "checkpoint-1")
     assert relative_error(flat(load(run).parameters()), whole) < 1e-6
+
+
+@pytest.mark.parametrize("config", ["zero3", "fsdp2"])
+def test_check_passes_under_sharding(small_run, config):
+    module = ["distributed_worker", "check"] if config == "fsdp2" else ["vlnorm_trl.check"]
+    sizes = ["--max_completion_length", 100, "--responses_per_step", 16, "--generation_batch_size", 32]
+    out = launch(config, *module, *small_run, "--model_name_or_path", "starter", *sizes).stdout
+    assert re.search(r"gradient +ok +\d.\de-0[5-9]", out)
+    assert f"2 × cpu, {'FSDP' if config == 'fsdp2' else 'ZeRO-3'}" in out

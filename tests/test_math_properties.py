@@ -22,20 +22,29 @@ EQUAL_FORMS = {
     "thousands": lambda gold: f"{int(gold):,}".replace(",", r"\,") if WHOLE.fullmatch(gold) else gold,
     "named": lambda gold: f"x = {gold}" if WHOLE.fullmatch(gold) or FRACTION.fullmatch(gold) else gold,
     "with a unit": lambda gold: rf"{gold} \text{{ cm}}^2" if WHOLE.fullmatch(gold) else gold,
-    "list reversed": lambda gold: ", ".join(gold.split(",")[::-1]) if re.fullmatch(r"-?\d\d?(, ?-?\d\d?)+", gold) else gold,
+    "list reversed": lambda gold: (
+        ", ".join(gold.split(",")[::-1]) if re.fullmatch(r"-?\d\d?(, ?-?\d\d?)+", gold) else gold
+    ),
 }
 # Where the first digit, a sign or a variable stands. A later digit may be within the tolerance of a decimal.
 CHANGES = {
     "digit": (re.compile(r"(?<![\d.])(?:0\.0*|\.0*|0*)([1-9])"), lambda digit: str(int(digit) % 9 + 1)),
     "sign": (re.compile(r"([+-])(?! ?\\infty)"), {"+": "-", "-": "+"}.get),
-    "variable": (re.compile(r"(?<![\\A-Za-z])(?<!\d[eE])([a-df-hj-z])(?![A-Za-z])"), lambda letter: "w" if letter != "w" else "z"),
+    "variable": (
+        re.compile(r"(?<![\\A-Za-z])(?<!\d[eE])([a-df-hj-z])(?![A-Za-z])"),
+        lambda letter: "w" if letter != "w" else "z",
+    ),
 }
 SAME_AFTER_ALL = {(r"\binom{15}{7}", r"\binom{15}{8}"), (r"\binom{2n}{n-1}", r"\binom{2n}{n+1}")}
 
 
 @pytest.fixture
 def golds(shared):
-    found = {gold for path in (shared / "data/math").iterdir() for gold in read(Source(str(path)), TASKS["math"]).values("answer")}
+    found = {
+        gold
+        for path in (shared / "data/math").iterdir()
+        for gold in read(Source(str(path)), TASKS["math"]).values("answer")
+    }
     found = sorted(gold.strip("$ ") for gold in found)
     unreadable = set(uncheckable_golds(found))
     assert len(unreadable) < len(found) / 50

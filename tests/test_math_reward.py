@@ -79,7 +79,11 @@ def test_cases(cases, name):
         ("x > 3", "3 < x", "2x > 6"),
         ("x > a", "a < x", "x < a"),
         (r"(-\infty, \infty)", r"\mathbb{R}", r"(0, \infty)"),
-        (r"\begin{pmatrix} 1 \\ 1/2 \end{pmatrix}", r"\begin{bmatrix} 1 \\ 0.5 \end{bmatrix}", r"\begin{pmatrix} 1/2 \\ 1 \end{pmatrix}"),
+        (
+            r"\begin{pmatrix} 1 \\ 1/2 \end{pmatrix}",
+            r"\begin{bmatrix} 1 \\ 0.5 \end{bmatrix}",
+            r"\begin{pmatrix} 1/2 \\ 1 \end{pmatrix}",
+        ),
         (r"8 \text{ m}^2", r"8 \text{ square meters}", r"8 \text{ m}^3"),
         (r"3 \text{ m/s}", r"3\,\mathrm{m\,s^{-1}}", r"3 \text{ km/h}"),
         ("8", "8 km", r"8 \text{ or more}"),

@@ -6,6 +6,8 @@ import pytest
 from transformers import Trainer
 from trl import GRPOTrainer
 
+from vlnorm_trl.versions import GENERATED_FIELDS
+
 ADVICE = "Read the new source, adapt vlnorm_trl/hooks, run the gradient tests, then update this test."
 PARAMETERS = {
     "_calculate_rewards": "inputs prompts completions completion_ids_list",
@@ -13,6 +15,9 @@ PARAMETERS = {
     "_generate": "prompts",
     "_generate_and_score_completions": "inputs",
     "_generate_single_turn": "prompt_ids images multimodal_fields num_generations has_tool_images",
+    "_get_dataloader": "dataset description batch_size sampler_fn is_training dataloader_key",
+    "_load_optimizer_and_scheduler": "checkpoint",
+    "create_scheduler": "num_training_steps optimizer",
     "_get_grad_norm": "model grad_norm",
     "_get_output_dir": "trial",
     "_get_train_sampler": "dataset",
@@ -28,7 +33,9 @@ RELIED_ON = [
     (GRPOTrainer._compute_loss, 'inputs["num_items_in_batch"]'),
     (GRPOTrainer._get_per_token_logps_and_entropies, "labels=labels, fused_lm_head=True"),
     (GRPOTrainer._generate_single_turn, "unwrapped_model.generate("),
-    (GRPOTrainer._generate, "tool_mask, completions, logprobs, sampling_mask, extra_fields, images, tool_images, )"),
+    (GRPOTrainer._generate, ", ".join(GENERATED_FIELDS).replace("completion,", "completions,")),
+    (GRPOTrainer._generate_and_score_completions, 'self._logs["advantages"].extend(all_process_advantages'),
+    (GRPOTrainer._prepare_inputs, "self._buffered_inputs = ["),
     (GRPOTrainer._generate_and_score_completions, "self._pending_extra_logs"),
     (GRPOTrainer.training_step, "self._step += 1"),
     (Trainer._inner_training_loop, "epoch=epoch"),

@@ -44,6 +44,7 @@ def build_parser() -> argparse.ArgumentParser:
         return command
 
     add("train", "Train a recipe.", recipe="required", launches=True)
+    add("check", "Prove a recipe on this machine before a long run.", recipe="required", launches=True)
 
     evaluate = add("eval", "Score a run, a checkpoint or a Hub model.", recipe="optional", launches=True)
     evaluate.add_argument("--model", "--model_name_or_path", help="a run or checkpoint brings its own recipe")
@@ -99,7 +100,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(overrides)}")
     options.overrides = overrides
     try:
-        if options.command in ("train", "eval") and (options.accelerate_config or options.num_processes):
+        if options.command in ("train", "check", "eval") and (options.accelerate_config or options.num_processes):
             from .launch import python_module_command
 
             launcher = python_module_command(options.accelerate_config, options.num_processes)

@@ -18,20 +18,20 @@ def note_uncheckable_golds(data: TaskData) -> None:
         data.note_rows(uncheckable_golds(golds), what, golds.__getitem__)
 
 
-def prompt_lengths(data: TaskData, tokenizer: Any) -> list[int]:
+def token_counts(dataset: Any, tokenizer: Any, name: str) -> list[int]:
     lengths = []
-    for batch in data.dataset.select_columns("prompt").iter(_TOKENIZED_AT_ONCE):
+    for batch in dataset.select_columns("prompt").iter(_TOKENIZED_AT_ONCE):
         prompts = batch["prompt"]
         if not isinstance(prompts[0], str):
             if not tokenizer.chat_template:
-                raise InputError(f"The prompts of {data.name} are messages, but the model has no chat template.")
+                raise InputError(f"The prompts of {name} are messages, but the model has no chat template.")
             prompts = tokenizer.apply_chat_template(prompts, add_generation_prompt=True, tokenize=False)
         lengths += [len(ids) for ids in tokenizer(prompts, verbose=False)["input_ids"]]
     return lengths
 
 
 def drop_long_prompts(data: TaskData, tokenizer: Any, limit: int) -> TaskData:
-    lengths = prompt_lengths(data, tokenizer)
+    lengths = token_counts(data.dataset, tokenizer, data.name)
     too_long = [index for index, length in enumerate(lengths) if length > limit]
     if len(too_long) == len(lengths):
         raise InputError(

@@ -6,7 +6,7 @@ is called, so whatever runs from there on (a reward, a `rollout_func`, an overri
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from functools import partial
+from functools import partial, update_wrapper
 from typing import Any
 
 import torch
@@ -148,5 +148,7 @@ def already_saved(trainer: GRPOTrainer) -> AbstractContextManager[None]:
 
 
 def wrap_for_good(target: object, name: str, wrapper: Wrapper) -> None:
-    """For vLLM's engine, which is ours alone: TRL gives its requests no seed, and syncs weights without a hook."""
-    setattr(target, name, partial(wrapper, getattr(target, name)))
+    """For vLLM's engine, whose requests TRL gives no seed and whose weight syncs have no hook; and for the trainer of
+    `vlnorm check`, which is thrown away."""
+    real = getattr(target, name)
+    setattr(target, name, update_wrapper(partial(wrapper, real), real))

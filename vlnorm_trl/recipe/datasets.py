@@ -66,7 +66,7 @@ class RecipeData:
 
     def longest_prompt(self) -> int:
         sets = [data for data in (self.train, *self.evaluation.values()) if data is not None]
-        return max(max(checks.prompt_lengths(data, self._tokenizer)) for data in sets)
+        return max(max(checks.token_counts(data.dataset, self._tokenizer, data.name)) for data in sets)
 
     def eval_dataset(self) -> Any:
         """In the form that the trainer takes."""

@@ -1,0 +1,59 @@
+"""Launched by test_vllm.py on two processes, which each start one engine."""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+from distributed_worker import allow_fsdp_on_cpus
+from engine import PUZZLES, RECIPE, SHUT_DOWN, share_engine, vllm_trainer
+from harness import logged
+
+from vlnorm_trl import VLNormGRPOTrainer
+from vlnorm_trl.cli import main
+from vlnorm_trl.hooks.engine import Engine
+
+folder = Path(sys.argv[1])
+if os.environ.get("ACCELERATE_USE_FSDP") == "true":
+    allow_fsdp_on_cpus()
+share_engine(setattr)
+common = {"per_device_train_batch_size": 2, "responses_per_step": 12, "learning_rate": 3.0}
+common |= {"use_cpu": False, "ddp_backend": "gloo"} if os.environ.get("ACCELERATE_USE_DEEPSPEED") == "true" else {}
+
+# A pass with no backward one comes before each sync of the weights.
+evaluation = {"eval_on_start": True, "eval_strategy": "steps", "eval_steps": 1, "eval_loss": True}
+extras = {"eval_dataset": PUZZLES.select([23, 23])}
+trainer = vllm_trainer(
+    folder / "model", extras, dynamic_sampling=True, per_device_eval_batch_size=4, **common, **evaluation
+)
+trainer.train()
+trainer.save_model()
+results = {"sampled": trainer.sampled}
+
+# Each row is a pass, and the second group has no signal: three rows, so one filler.
+options = {"vllm_importance_sampling_correction": True, "max_tokens_per_pass": 1, "num_iterations": 2, "max_steps": 2}
+
+
+def three_advantages(completions, **kwargs):
+    return [0.0, 1.0, 3.0, None, 0.0, 0.0] if trainer.is_world_process_zero() else [0.0] * 6
+
+
+trainer = vllm_trainer(
+    folder / "filler", {"reward_funcs": three_advantages}, **common | {"learning_rate": 1e-3}, **options
+)
+trainer.train()
+results |= {
+    key: logged(trainer, key) for key in trainer.state.log_history[0] if key.startswith(("sampling/", "update/"))
+}
+if trainer.is_world_process_zero():
+    (folder / "results.json").write_text(json.dumps(results))
+
+if sys.argv[2:] == ["recipe"]:
+    end, VLNormGRPOTrainer.end = VLNormGRPOTrainer.end, lambda self: None
+    arguments = ["train", *RECIPE, "--dynamic_sampling", "true"]
+    assert main(["check", *RECIPE]) == main([*arguments, "--output_dir", str(folder / "whole")]) == 0
+    checkpoint = str(folder / "whole/checkpoint-1")
+    assert main([*arguments, "--output_dir", str(folder / "resumed"), "--resume_from_checkpoint", checkpoint]) == 0
+    VLNormGRPOTrainer.end = end
+Engine.shut_down = SHUT_DOWN
+trainer.end()
