@@ -30,7 +30,8 @@ _FROM_THE_RECIPE = ("aggregation", "dynamic_sampling", "dynamic_sampling_max_rou
 
 def share_one_engine(lengths: list[int]) -> None:
     """Every trainer gets the same engine, whose responses have the workload's lengths."""
-    start, engines = vllm_generation.LLM, []
+    start = vllm_generation.LLM
+    engines: list[Any] = []
 
     def engine(**options: Any) -> Any:
         if not engines:

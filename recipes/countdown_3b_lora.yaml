@@ -13,3 +13,8 @@ responses_per_step: 80
 max_completion_length: 1024
 vllm_gpu_memory_utilization: 0.4
 max_steps: 2000
+
+# vLLM gets the adapters merged into bfloat16, which rounds small updates away, so it samples from a slightly other
+# policy. docs/precision.md has the size of that. Token by token, the correction does not grow with a response's length.
+vllm_importance_sampling_correction: true
+vllm_importance_sampling_mode: token_truncate

@@ -23,7 +23,8 @@ _DECIMAL = r"(?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d*)?|\.\d+"
 _SCIENTIFIC = re.compile(rf"([+-]?)({_DECIMAL})(?:(?:\\times|\\cdot|\*)10\^(?:\{{([+-]?\d{{1,3}})\}}|(\d)))?", re.ASCII)
 _RATIO = re.compile(r"([+-]?)(?:\\frac\{(\d+)\}\{(\d+)\}|(\d+)/(\d+))", re.ASCII)
 _UPRIGHT = re.compile(
-    r"\\(?:text(?:bf|rm|it|normal|sf)?|math(?:rm|it|sf)|mbox|operatorname)\s*\{((?:[^{}]|\{[^{}]*\})*)\}|\{\\rm ([^{}]*)\}"
+    r"\\(?:text(?:bf|rm|it|normal|sf)?|math(?:rm|it|sf)|mbox|operatorname)\s*\{((?:[^{}]|\{[^{}]*\})*)\}"
+    r"|\{\\rm ([^{}]*)\}"
 )
 _FUNCTIONS = "arccos|arcsin|arctan|cosh?|cot|csc|det|exp|gcd|lcm|ln|log|max|min|mod|sec|sinh?|tanh?"
 _SCALES = {"hundred": 2, "thousand": 3, "million": 6, "billion": 9, "trillion": 12}

@@ -10,9 +10,9 @@ from datasets import Dataset
 from harness import make_trainer
 from trl.generation import vllm_generation
 
+from vlnorm_trl import VLNormGRPOTrainer
 from vlnorm_trl.batches import unpadded
 from vlnorm_trl.data.puzzles import distinct_puzzles
-from vlnorm_trl.hooks.engine import Engine
 from vlnorm_trl.shipped import model_path
 
 STARTER = model_path("starter")
@@ -23,7 +23,7 @@ RECIPE = [
     *("--max_completion_length", "60", "--max_steps", "2", "--save_steps", "1", "--max_eval_questions", "2"),
     *("--dataset_train_split", "train[:64]", "--logging_steps", "1", "--lr_scheduler_type", "constant"),
 ]
-SHUT_DOWN = Engine.shut_down
+END = VLNormGRPOTrainer.end
 
 
 def share_engine(set_attribute):
@@ -44,7 +44,7 @@ def share_engine(set_attribute):
         return copy.copy(engines[0])
 
     set_attribute(vllm_generation, "LLM", engine)
-    set_attribute(Engine, "shut_down", lambda self: None)
+    set_attribute(VLNormGRPOTrainer, "end", lambda self: None)
 
 
 def odd_sum(completion_ids, **kwargs):

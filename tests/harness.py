@@ -5,7 +5,7 @@ import random
 import torch
 import transformers
 from datasets import Dataset
-from trl import GRPOConfig, GRPOTrainer
+from trl import GRPOConfig
 
 from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
 from vlnorm_trl.shipped import model_path
@@ -103,7 +103,7 @@ def make_trainer(model, folder, script=None, trainer_class=VLNormGRPOTrainer, pr
         "disable_tqdm": True,
         **options,
     }
-    args = (GRPOConfig if trainer_class is GRPOTrainer else VLNormGRPOConfig)(
+    args = (VLNormGRPOConfig if issubclass(trainer_class, VLNormGRPOTrainer) else GRPOConfig)(
         str(folder), **with_installed_names(settings)
     )
     parts = {"reward_funcs": first_token, "train_dataset": questions(prompts), "rollout_func": scripted(**script or {})}

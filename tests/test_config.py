@@ -1,6 +1,7 @@
 import pytest
-from harness import first_token, make_trainer
+from harness import first_token, make_trainer, questions
 from trl import GRPOConfig
+from trl.trainer import grpo_trainer
 
 from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
 
@@ -52,3 +53,17 @@ def test_stock_config_is_refused(tiny):
 def test_continuous_batching_may_not_cast_the_trained_weights(tiny, tmp_path):
     with pytest.raises(ValueError, match="cast"):
         make_trainer(tiny, tmp_path, use_transformers_continuous_batching=True, bf16=True)
+
+
+@pytest.mark.parametrize("asked", [None, "cpu"])
+def test_one_process_uses_one_of_several_devices_unless_asked(tiny, tmp_path, caplog, monkeypatch, asked):
+    maps, load = [], grpo_trainer.create_model_from_path
+    monkeypatch.setattr(
+        grpo_trainer, "create_model_from_path", lambda *a, **k: maps.append(k["device_map"]) or load(*a, **k)
+    )
+    args = config(bf16=False, beta=0.1, model_init_kwargs=asked and {"device_map": asked})
+    args._n_gpu = 4  # as the Trainer counts them on such a machine
+    trainer = VLNormGRPOTrainer(tiny, first_token, args, questions(2))
+    assert (maps, trainer.args.n_gpu, trainer.args.train_batch_size) == ([asked] * 2, 1, 8)
+    assert trainer._wrap_model(trainer.model, training=False) is trainer.model
+    assert ("uses one of the 4 devices" in caplog.text) == (not asked)

@@ -134,7 +134,9 @@ BAD_FILES = [
     ("x.json", "[" * 10**6, "nested more than 32"),
     ("x.json", json.dumps([{"nums": "1" * 1_000_001}]), "row 1: the row holds more than 1,000,000"),
     ("x.parquet", "text", "cannot be read as Parquet"),
-    ("x.xlsx", "PK", "no known format"),
+    ("x.xlsx", "PK", "cannot be read as a workbook"),
+    ("x.json.gz", b"\x1f\x8b cut", "cannot be read"),
+    ("x.ods", "PK", "no known format"),
 ]
 
 

@@ -1,8 +1,12 @@
+import random
+
 import formula
 import pytest
 import torch
-from harness import first_token, load, logged, make_trainer, questions, relative_error, update_of
+from harness import first_token, flat, load, logged, make_trainer, questions, relative_error, update_of
+from transformers import TrainerCallback
 
+from vlnorm_trl.rounds import REMEMBERED_BATCHES, round_size
 from vlnorm_trl.scores import informative_groups
 
 # Prompts 1, 4 and 6 are informative.
@@ -68,3 +72,63 @@ def test_run_that_solves_nothing_says_so_and_reaches_max_steps(tiny, tmp_path, c
 def test_streamed_data_is_refused(tiny, tmp_path):
     with pytest.raises(ValueError, match="with a length"):
         dynamic(tiny, tmp_path, extras={"train_dataset": questions(6).to_iterable_dataset()})
+
+
+def test_prompts_past_the_one_that_filled_the_batch_go_back(tiny, tmp_path):
+    def kept(**options):
+        batches = []
+
+        class Note(TrainerCallback):
+            def on_step_end(self, *args, **kwargs):
+                batches.append([int(prompt) for prompt in trainer._logs["prompt"]][::4])
+
+        trainer = dynamic(tiny, tmp_path, prompts=40, max_steps=4, **options)
+        trainer.add_callback(Note)
+        trainer.train()
+        return batches, trainer
+
+    stream = [number for number in range(40) if number % 8 in KEPT]
+    batches, trainer = kept()
+    assert batches == [stream[start : start + 3] for start in range(0, 12, 3)]
+    assert trainer.progress.prompts_drawn == stream[11] + 1
+    assert min(logged(trainer, "dynamic_sampling/sampled_per_needed")) > 1
+    # With a number, what is left of a round is discarded.
+    assert kept(dynamic_sampling_oversample=4)[0][1] == [12, 14, 17]
+
+
+@pytest.mark.parametrize(
+    "rates",
+    [
+        [0.3] * 40,
+        [0.6] * 40,
+        [0.9] * 40,
+        [0.9 - n / 65 for n in range(40)],
+        [0.3 + n / 65 for n in range(40)],
+        [0.9] * 20 + [0.3] * 20,
+    ],
+    ids=["0.3", "0.6", "0.9", "falling", "rising", "jumping"],
+)
+def test_rounds_waste_little_at_128_groups(rates):
+    rng, history, sampled, needed, rounds = random.Random(0), [], 0, 0, 0
+    for rate in rates:
+        marks = []
+        while sum(marks) < 128:
+            marks += [
+                rng.random() < rate
+                for _ in range(round_size(128, (sum(marks), len(marks)), history[-REMEMBERED_BATCHES:]))
+            ]
+            rounds += 1
+        history.append((sum(marks), len(marks)))
+        sampled, needed = sampled + len(marks), needed + [n for n, mark in enumerate(marks, 1) if mark][127]
+    assert sampled / needed < 1.15
+    assert rounds / len(rates) <= 1.5
+
+
+def test_a_checkpoint_without_keep_counts_resumes_at_its_prompt(tiny, tmp_path):
+    options = {"prompts": 40, "max_steps": 2, "save_strategy": "steps", "save_steps": 1}
+    whole = dynamic(tiny, tmp_path / "whole", **options)
+    whole.train()
+    (tmp_path / "whole/checkpoint-1/dynamic_sampling.json").unlink()
+    resumed = dynamic(tiny, tmp_path / "resumed", **options)
+    resumed.train(tmp_path / "whole/checkpoint-1")
+    assert torch.equal(flat(resumed.model.parameters()), flat(whole.model.parameters()))

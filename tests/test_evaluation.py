@@ -92,3 +92,27 @@ def test_eval_command_scores_all_of_a_file_given_as_dataset_name(vlnorm, tmp_pat
     (tmp_path / "x.csv").write_text("nums,target\n1 20 30,51\n5 20 30,45\n7 8 9,24\n")
     assert vlnorm("eval", "--config", "quickstart", "--dataset_name", "x.csv", "--output_dir", "scores")[0] == 0
     assert json.loads((tmp_path / "scores/scores.json").read_text())["eval_questions"] == 3
+
+
+@pytest.mark.parametrize("eval_loss", [True, False])
+def test_an_unscored_response_counts_in_nothing(tiny, tmp_path, eval_loss):
+    def partly(number, completions, **kwargs):
+        return [None if n == 0 or row % 4 == 0 else 1.0 for row, n in enumerate(number)]
+
+    extras = {"reward_funcs": partly, "eval_dataset": {"a": questions(3), "unscored": questions(1)}}
+    metrics = make_trainer(tiny, tmp_path, extras=extras, eval_loss=eval_loss).evaluate()
+    assert [metrics[f"eval_{key}"] for key in ("a_reward", "a_avg@4", "a_pass@4", "reward", "avg@4", "pass@1")] == [
+        1
+    ] * 6
+
+
+@pytest.mark.parametrize(
+    ("metric", "best"), [("eval_reward", 12 / 28), ("rewards/first_token/mean", 12 / 28), ("a_reward", 9 / 20)]
+)
+def test_named_sets_have_trls_metrics_for_the_best_model(tiny, tmp_path, metric, best):
+    options = {"eval_strategy": "steps", "eval_steps": 1, "save_strategy": "best", "metric_for_best_model": metric}
+    trainer = make_trainer(
+        tiny, tmp_path, SCRIPT, extras={"eval_dataset": SETS}, per_device_eval_batch_size=4, **options
+    )
+    trainer.train()
+    assert trainer.state.best_metric == pytest.approx(best)

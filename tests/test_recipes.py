@@ -16,7 +16,9 @@ from vlnorm_trl.recipe.settings import load_recipe, recipe_values
 
 RECIPES = [name for name in shipped.files(shipped.RECIPES) if name != "paper_base"]
 PAPER = [
-    name for name in RECIPES if name.startswith(("countdown", "math", "dapo")) and not name.endswith(("lora", "smoke"))
+    name
+    for name in RECIPES
+    if name.startswith(("countdown", "math", "dapo")) and not name.endswith(("lora", "smoke", "chat"))
 ]
 
 
@@ -26,6 +28,9 @@ def test_every_recipe_runs_a_step_with_tiny_parts(vlnorm, tiny, tmp_path, name):
     (tmp_path / "rows.json").write_text(json.dumps(rows))
     values = recipe_values(name)
     group = values["num_generations"]
+    if values.get("chat_prompts"):
+        tiny = shutil.copytree(tiny, tmp_path / "chat")
+        (tiny / "chat_template.jinja").write_text("{% for message in messages %}{{ message.content }}{% endfor %}")
     code, _, error = vlnorm(
         *("train", "--config", name, "--model_name_or_path", tiny, "--use_vllm", "false", "--output_dir", "run"),
         *("--dataset_name", "rows.json", "--eval_datasets", "{a: rows.json}", "--max_eval_questions", 1),
@@ -61,6 +66,15 @@ def test_papers_batch_holds_on_any_device_count(name, devices, monkeypatch):
 def test_accelerate_reads_every_config(name):
     config = load_config_from_file(str(shipped.find(name, shipped.ACCELERATE_CONFIGS)))
     assert config.num_processes == {"single_gpu": 1, "two_cpu": 2}.get(name, 8)
+
+
+def test_vllm_gets_room_for_a_whole_response(monkeypatch):
+    monkeypatch.setattr("vlnorm_trl.launch._is_installed", lambda name: True)
+    assert load_recipe("math_3b").training.vllm_max_model_length == 1024 + 3072
+    assert load_recipe("dapo", ["--max_completion_length", "8192"]).training.vllm_max_model_length == 256 + 8192
+    for too_small, cause in (("3300", "need 3328"), ("3072", "no room for a prompt")):
+        with pytest.raises(InputError, match=cause):
+            load_recipe("dapo", ["--vllm_max_model_length", too_small])
 
 
 def test_run_folder_and_its_recipe_repeat_the_run(vlnorm, small_run, tmp_path):
@@ -194,7 +208,7 @@ def test_chat_prompts_go_through_the_chat_template(vlnorm, small_run, tmp_path):
     (model / "chat_template.jinja").write_text("{% for message in messages %}{{ message.content }}{% endfor %}")
     code, out, _ = vlnorm(*arguments, "--model_name_or_path", model, "--output_dir", "run")
     log = json.loads((tmp_path / "run/trainer_state.json").read_text())["log_history"]
-    assert (code, "'role': 'assistant'" in out) == (0, True)
+    assert (code, "<think>\nassistant: " in out) == (0, True)
     assert 0 < log[1]["reward"] < 1
 
 

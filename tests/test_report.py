@@ -1,3 +1,4 @@
+import itertools
 import json
 import re
 
@@ -93,3 +94,55 @@ def test_compare_trains_each_method_and_picks_up_where_it_stopped(vlnorm, small_
 def test_compare_stops_at_a_failed_run_with_its_cause(vlnorm, small_run):
     code, _, error = vlnorm("compare", *small_run, "--output_dir", "c", "--dataset_name", "absent.csv")
     assert (code, "absent.csv does not exist" in error) == (1, True)
+
+
+def test_a_collapse_is_not_missed(vlnorm, tmp_path):
+    for seed, shift in enumerate((0.0, 0.01, -0.01, 0.02)):
+        write_run(tmp_path / f"runs/d{seed}", [0.27, 0.45 + shift, 0.3, 0.23 + shift], aggregation="dapo", seed=seed)
+        write_run(tmp_path / f"runs/v{seed}", [0.27, 0.4, 0.46 - shift, 0.43], aggregation="vl_norm", seed=seed)
+    out = vlnorm("report", "runs")[1]
+    gaps = json.loads((tmp_path / "report/report.json").read_text())["methods"]["VL Norm α=1"]["differences"]
+    assert [gaps[key]["within_noise"] for key in ("best_avg", "final_avg", "mean_avg")] == [True, False, False]
+    interval = stats.ttest_1samp([0.2, 0.19, 0.21, 0.18], 0).confidence_interval(1 - 0.05 / 3)
+    assert gaps["final_avg"]["margin"] == pytest.approx((interval.high - interval.low) / 2)
+    assert "above DAPO Norm by 0.195, beyond noise, in its final score" in out
+    assert ("4 of 4 runs of DAPO Norm fell" in out, "runs of VL Norm α=1 fell" in out, "Within noise" in out) == (
+        True,
+        False,
+        False,
+    )
+    assert "to reach" not in out + (tmp_path / "report/report.html").read_text()
+
+
+def test_methods_are_compared_at_equal_settings(vlnorm, tmp_path):
+    for seed, rate, aggregation in itertools.product(range(2), (0.1, 0.2), ("dapo", "grpo")):
+        scores = [0.1, rate + 0.3 * (aggregation == "grpo")]
+        write_run(
+            tmp_path / f"runs/{aggregation}{rate}-{seed}",
+            scores,
+            aggregation=aggregation,
+            seed=seed,
+            learning_rate=rate,
+        )
+    vlnorm("report", "runs")
+    methods = json.loads((tmp_path / "report/report.json").read_text())["methods"]
+    assert [
+        methods[f"GRPO Norm (learning_rate={rate})"]["difference"]["value"] for rate in (0.1, 0.2)
+    ] == pytest.approx([0.3] * 2)
+    assert "Final Avg@8 against learning_rate" in (tmp_path / "report/report.html").read_text()
+
+
+def test_compare_varies_a_key(vlnorm, small_run, tmp_path):
+    command = ["compare", *small_run, "--output_dir", "c", "--seeds", 1, "--methods", "vl_norm", "--vary"]
+    for bad, cause in (
+        (["seed", 1], "none of"),
+        (["learning_rat", 1], "`learning_rate`"),
+        (["beta", 0, "0.0"], "twice"),
+    ):
+        assert cause in vlnorm(*command, *bad)[2]
+    assert vlnorm(*command, "learning_rate", "1e-4", "1e-3")[0] == 0
+    assert sorted(yaml.safe_load(path.read_text())["learning_rate"] for path in tmp_path.glob("c/*/recipe.yaml")) == [
+        1e-4,
+        1e-3,
+    ]
+    assert (tmp_path / "c/score_by_setting.png").exists()

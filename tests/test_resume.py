@@ -128,3 +128,46 @@ def test_lora_trains_saves_resumes_and_evaluates(vlnorm, small_run, tmp_path):
         return (tmp_path / f"eval-{model}/completions.jsonl").read_text()
 
     assert completions("run") == completions("again") != completions("starter", "--config", "run/recipe.yaml")
+
+
+@pytest.mark.parametrize(
+    ("schedule", "rates"), [("constant", [1, 0.25, 0.25]), ("linear", [1, 0.25 * 2 / 3, 0.25 / 3])]
+)
+def test_a_new_learning_rate_takes_effect(tiny, tmp_path, schedule, rates):
+    make_trainer(tiny, tmp_path, lr_scheduler_type=schedule, **SAVING).train()
+    options = {"learning_rate": 0.25, "max_steps": 3, "lr_scheduler_type": schedule, **SAVING, "save_steps": 2}
+    trainer = make_trainer(tiny, tmp_path, **options)
+    trainer.train(resume_from_checkpoint=True)
+    first, second = (load(tmp_path / f"checkpoint-{step}") for step in (1, 2))
+    expected = rates[1] * formula.gradient(first, formula.batch_of(range(3)))
+    assert relative_error(flat(first.parameters()) - flat(second.parameters()), expected) < 1e-4
+    assert logged(trainer, "learning_rate") == pytest.approx(rates)
+    assert trainer.state.save_steps == 2
+
+
+def test_changes_on_resuming_are_printed_recorded_or_refused(vlnorm, small_run, tmp_path):
+    arguments = [
+        "train",
+        *small_run,
+        "--output_dir",
+        "run",
+        "--resume_from_checkpoint",
+        "true",
+        "--save_total_limit",
+        9,
+    ]
+    vlnorm(*arguments)
+    recipe = (tmp_path / "run/recipe.yaml").read_text()
+    for key, value in (("seed", 1), ("optim", "sgd"), ("use_peft", "true"), ("model_name_or_path", "starter")):
+        code, _, error = vlnorm(*arguments, f"--{key}", value)
+        assert (code, f"`{key}` was" in error, (tmp_path / "run/recipe.yaml").read_text()) == (2, True, recipe)
+
+    change = "after step 2, learning_rate from 0.0003 to 1e-06, max_steps from 2 to 3"
+    changed = [*arguments, "--learning_rate", "1e-6", "--max_steps", 3]
+    assert f"Changed {change}." in vlnorm(*changed)[1]
+    assert "Changed" not in vlnorm(*changed)[1]
+    assert all(change in (tmp_path / "run" / name).read_text() for name in ("README.md", "recipe.yaml"))
+    assert f"run was resumed with other settings: {change}" in vlnorm("report", "run")[1]
+    # Taken again from before the change, the run has none.
+    assert "Changed" not in vlnorm(*arguments, "--resume_from_checkpoint", "run/checkpoint-1")[1]
+    assert run_folder.read_changes(tmp_path / "run") == []

@@ -6,12 +6,10 @@ import sys
 from pathlib import Path
 
 from distributed_worker import allow_fsdp_on_cpus
-from engine import PUZZLES, RECIPE, SHUT_DOWN, share_engine, vllm_trainer
+from engine import END, PUZZLES, RECIPE, share_engine, vllm_trainer
 from harness import logged
 
-from vlnorm_trl import VLNormGRPOTrainer
 from vlnorm_trl.cli import main
-from vlnorm_trl.hooks.engine import Engine
 
 folder = Path(sys.argv[1])
 if os.environ.get("ACCELERATE_USE_FSDP") == "true":
@@ -49,11 +47,8 @@ if trainer.is_world_process_zero():
     (folder / "results.json").write_text(json.dumps(results))
 
 if sys.argv[2:] == ["recipe"]:
-    end, VLNormGRPOTrainer.end = VLNormGRPOTrainer.end, lambda self: None
     arguments = ["train", *RECIPE, "--dynamic_sampling", "true"]
     assert main(["check", *RECIPE]) == main([*arguments, "--output_dir", str(folder / "whole")]) == 0
     checkpoint = str(folder / "whole/checkpoint-1")
     assert main([*arguments, "--output_dir", str(folder / "resumed"), "--resume_from_checkpoint", checkpoint]) == 0
-    VLNormGRPOTrainer.end = end
-Engine.shut_down = SHUT_DOWN
-trainer.end()
+END(trainer)

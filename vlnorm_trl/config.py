@@ -159,7 +159,7 @@ class VLNormGRPOConfig(GRPOConfig):
             )
         if aggregation in ("vl_norm", "dr_grpo") and not (self.vl_max_length or self.max_completion_length):
             raise InputError(f"`{aggregation}` needs `vl_max_length` when `max_completion_length` is None.")
-        vars(self).update(loss_type=loss_type, aggregation=aggregation, _is_resolved=True)
+        self.__dict__.update(loss_type=loss_type, aggregation=aggregation, _is_resolved=True)
 
     def _resolve_batch_sizes(self) -> None:
         responses = self.num_generations_eval or self.num_generations

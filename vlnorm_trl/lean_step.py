@@ -51,7 +51,9 @@ class LeanStep:
         def joined(norm: Any, *linears: torch.nn.Linear) -> tuple[torch.Tensor, torch.Tensor]:
             """The bias and the matrix of several layers side by side, with the scale of the norm before them."""
             matrix = torch.cat([part.weight.T for part in linears], dim=1)
-            biases = [matrix.new_zeros(part.out_features) if part.bias is None else part.bias for part in linears]
+            biases: list[Any] = [
+                matrix.new_zeros(part.out_features) if part.bias is None else part.bias for part in linears
+            ]
             return torch.cat(biases), matrix if norm is None else matrix.mul_(norm.weight[:, None] * width**0.5)
 
         self._head = joined(body.norm, model.lm_head)

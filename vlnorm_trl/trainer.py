@@ -241,6 +241,7 @@ class VLNormGRPOTrainer(RunLifecycle):
     def end(self) -> None:
         if self._engine:
             self._engine.shut_down()
+            self._engine = None
         self.accelerator.end_training()
 
     def _make_batch(self, rows: list[Row], tape: Tape) -> Batch:

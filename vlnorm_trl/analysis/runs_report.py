@@ -110,7 +110,8 @@ def _findings(summaries: dict[str, Any], runs: Sequence[Run]) -> list[str]:
     for name, summary in summaries.items():
         gaps, baseline = summary["differences"], summary["baseline"]
         findings += [
-            f"{name} is {'above' if gap['value'] > 0 else 'below'} {baseline} by {abs(gap['value']):.3f}, beyond noise, "
+            f"{name} is {'above' if gap['value'] > 0 else 'below'} {baseline} by {abs(gap['value']):.3f}, beyond "
+            "noise, "
             f"in its {MEASURES[key]} score."
             for key, gap in gaps.items()
             if gap["within_noise"] is False

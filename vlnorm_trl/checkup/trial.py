@@ -1,7 +1,7 @@
 """One real generation batch of a recipe, with measurements taken along the way."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from statistics import fmean
 from typing import Any, NamedTuple
@@ -71,6 +71,7 @@ class Trial(TrainerCallback):
     def _calculate_rewards(self, score: Callable[..., Any], rows: Any, prompts: Any, completions: Any, ids: Any) -> Any:
         rewards, trainer = score(rows, prompts, completions, ids), self._trainer
         if "signal" not in self.findings:
+            self._first_row = gather_object([rows[0]])[0]
             self.findings["signal"] = self._signal(rewards, rows, prompts, completions)
         if self.signal_share < 1 / 4:  # the other checks need a gradient, so every other group is given a signal
             places = torch.arange(len(rewards), device=rewards.device)
@@ -85,7 +86,10 @@ class Trial(TrainerCallback):
         totals = (rewards * trainer.reward_weights.to(rewards.device)).nansum(1).view_as(scores)
         any_signal = self.signal_share > 0 or (informative_groups(totals).any() and scores.nansum() > 0)
         cut = fmean(ids[-1] not in trainer.eos_token_ids for _, ids in self._sampled)
-        result = f"{len(scores)} groups: {scores.nanmean():.0%} solved, {self.signal_share:.0%} with signal, {cut:.0%} cut off"
+        result = (
+            f"{len(scores)} groups: {scores.nanmean():.0%} solved, {self.signal_share:.0%} with signal, {cut:.0%} cut "
+            "off"
+        )
         unreadable = 0.0
         if self._has_answer:
             columns = {key: [row[key] for row in rows] for key in rows[0]}
@@ -130,7 +134,10 @@ class Trial(TrainerCallback):
         error = float((actual - expected).norm() / expected.norm()) if actual.shape == expected.shape else 1.0
         is_coarse = trainer.accelerator.mixed_precision != "no" or trainer.model.dtype != torch.float32 or args.tf32
         tolerance = COARSE_TOLERANCE if is_coarse else FLOAT32_TOLERANCE
-        result = f"{error:.1e} from the formula on {len(losses)} responses (allowed: {tolerance:g} in {'16 bits' if is_coarse else 'float32'})"
+        result = (
+            f"{error:.1e} from the formula on {len(losses)} responses (allowed: {tolerance:g} in "
+            f"{'16 bits' if is_coarse else 'float32'})"
+        )
         cure = (
             "The update is not the formula's. Do not train. Find the cause by turning off `trim_padding`, "
             "`regroup_by_tokens` and `skip_zero_gradient_rows` or by another accelerate config, and report it."
@@ -160,25 +167,30 @@ class Trial(TrainerCallback):
 
     def _engine_gap(self) -> Finding:
         trainer, args = self._trainer, self._trainer.args
-        prompt, ids = max(self._sampled[: trainer.num_generations], key=lambda pair: len(pair[1]))
+        # What stale weights would sample is the first group again, so the shift is measured on that.
+        first_group, (prompt, ids) = self._sampled[: trainer.num_generations], self._sampled[-1]
 
-        def own_log_probs(prompt: list[int], ids: list[int]) -> torch.Tensor:
+        def own_log_probs(pairs: Sequence[tuple[list[int], list[int]]]) -> torch.Tensor:
             with torch.no_grad(), trainer.accelerator.autocast():
-                return formula.log_probs(trainer.model, prompt, ids, args).cpu()
+                return torch.cat([formula.log_probs(trainer.model, *pair, args).cpu() for pair in pairs])
 
-        before = own_log_probs(prompt, ids)
-        for self._stepper.rate in (1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1):
+        before = own_log_probs(first_group)
+        for self._stepper.rate in (1e-5, 1e-4, 3e-4, 1e-3, 1e-3, 3e-3, 3e-3, 1e-2, 3e-2, 1e-1):
             self._stepper.run([lambda: formula.log_probs(trainer.model_wrapped, prompt, ids, args).sum()])
-            if (shift := fmean(gather_object([float((own_log_probs(prompt, ids) - before).abs().mean())]))) > SHIFT:
+            if (shift := fmean(gather_object([float((own_log_probs(first_group) - before).abs().mean())]))) > SHIFT:
                 break
         # Filters change vLLM's log-probabilities by design.
-        vars(trainer.vllm_generation).update(top_p=1.0, top_k=0, min_p=0.0, repetition_penalty=1.0)
-        rollouts = trainer.sample_and_score([dict(trainer.train_dataset[0]) for _ in range(trainer.num_generations)])
-        samples = (rollout.generated for rollout in rollouts)
-        gaps = [own_log_probs(s.prompt_ids, s.completion_ids) - torch.tensor(s.logprobs) for s in samples]
-        gap = fmean(gather_object([float(torch.cat(gaps).abs().mean())]))
+        trainer.vllm_generation.__dict__.update(top_p=1.0, top_k=0, min_p=0.0, repetition_penalty=1.0)
+        rows = [dict(self._first_row) for _ in range(trainer.num_generations)]
+        samples = [rollout.generated for rollout in trainer.sample_and_score(rows)]
+        theirs = torch.tensor([value for sample in samples for value in sample.logprobs])
+        gaps = own_log_probs([(sample.prompt_ids, sample.completion_ids) for sample in samples]) - theirs
+        gap = fmean(gather_object([float(gaps.abs().mean())]))
         allowed = min(LARGEST_GAP, shift / 3)
-        result = f"{gap:.3f} from the trainer's log-probabilities, after an update that moved them by {shift:.2f} (allowed: {allowed:.2g})"
+        result = (
+            f"{gap:.3f} from the trainer's log-probabilities, after an update that moved them by {shift:.2f} "
+            f"(allowed: {allowed:.2g})"
+        )
         cure = "vLLM does not sample from the trained weights. Try `--use_vllm false` or another vLLM, and report it."
         return Finding(result, "" if gap <= allowed else cure)
 

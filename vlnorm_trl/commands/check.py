@@ -88,7 +88,8 @@ def _time(trial: Trial, trainer: VLNormGRPOTrainer, dynamic_sampling: bool | Non
     total = seconds * trainer.state.max_steps
     whole = f"{total / 3600:.1f} h" if total > 5400 else f"{total / 60:.0f} min"
     return Finding(
-        f"{seconds:.1f} s a step; about {whole} for {trainer.state.max_steps:,} steps of such lengths, without evaluations"
+        f"{seconds:.1f} s a step; about {whole} for {trainer.state.max_steps:,} steps of such lengths, without "
+        "evaluations"
     )
 
 
@@ -96,7 +97,10 @@ def _memory_cure(recipe: Recipe, error: BaseException) -> str:
     frames, args = {frame.name for frame in traceback.extract_tb(error.__traceback__)}, recipe.training
     vllm = " Or lower `vllm_gpu_memory_utilization`." * args.use_vllm
     if "_generate" in frames:
-        return f"Sampling ran out of memory. Lower `{'vllm_gpu_memory_utilization' if args.use_vllm else 'max_rows_per_generate'}`."
+        return (
+            "Sampling ran out of memory. Lower "
+            f"`{'vllm_gpu_memory_utilization' if args.use_vllm else 'max_rows_per_generate'}`."
+        )
     if "build_trainer" in frames or "_step" in frames:
         return f"The weights and the optimizer's state do not fit. Shard them with `zero3`, or set `use_peft`.{vllm}"
     key = "max_tokens_per_pass" if args.max_tokens_per_pass else "per_device_train_batch_size"

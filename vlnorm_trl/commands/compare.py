@@ -56,7 +56,8 @@ def _check_options(options: Namespace, values: dict[str, Any]) -> None:
         key = vary[0].replace("-", "_")
         if len(vary) < 2 or key in _SET_FOR_EACH_RUN:
             raise InputError(
-                f"`--vary` takes a key and its values, as in `--vary learning_rate 1e-4 3e-4`, and none of {', '.join(_SET_FOR_EACH_RUN)}."
+                "`--vary` takes a key and its values, as in `--vary learning_rate 1e-4 3e-4`, and none of "
+                f"{', '.join(_SET_FOR_EACH_RUN)}."
             )
         typed = [recipe_values(options.config, [*options.overrides, f"--{key}={value}"]) for value in vary[1:]]
         if any(one == other for one, other in itertools.combinations(typed, 2)):

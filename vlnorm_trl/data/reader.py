@@ -32,7 +32,8 @@ _RESERVED = (
     "answer_form",
 )
 _SPREADSHEET_DAMAGE = re.compile(
-    r"\d{1,2}-(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)|\d{4}-\d\d-\d\d 00:00:00|-?\d[.,]\d+[eE]\+\d\d|-?\d+,\d\d?"
+    r"\d{1,2}-(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)|\d{4}-\d\d-\d\d 00:00:00"
+    r"|-?\d[.,]\d+[eE]\+\d\d|-?\d+,\d\d?"
 )
 
 
@@ -121,7 +122,8 @@ def read(
 
     if not rows:
         raise InputError(
-            f"{source.name}: {_counted(len(incomplete + placeholders), 'incomplete, which is all', incomplete + placeholders)}"
+            f"{source.name}: "
+            f"{_counted(len(incomplete + placeholders), 'incomplete, which is all', incomplete + placeholders)}"
         )
     if incomplete:
         notes.append(_counted(len(incomplete), "dropped as incomplete", incomplete))

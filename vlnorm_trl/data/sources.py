@@ -84,9 +84,8 @@ def _named_files(source: Source) -> list[Path]:
             not path.exists() and (suffix(path) in SUFFIXES or not re.fullmatch(r"\w[\w.-]*/[\w.-]+", name))
         ):
             beside = [str(other) for other in path.parent.glob("*") if other.suffix == path.suffix and other != path]
-            raise InputError(
-                f"The data file {name} {'is a folder' if path.exists() else 'does not exist'}. {nearest(path, beside)}".strip()
-            )
+            fault = "is a folder" if path.exists() else "does not exist"
+            raise InputError(f"The data file {name} {fault}. {nearest(path, beside)}".strip())
     return files
 
 
@@ -108,7 +107,8 @@ def _generated(name: str, split: str) -> Iterator[Record]:
     sizes = name.removeprefix("generated:").split(",")
     if not set(sizes) <= {"3", "4"} or split not in GENERATED_ROWS:
         raise InputError(
-            "Generated sets are `generated:3`, `generated:4`, `generated:3,4` and `generated:words`, split train or test."
+            "Generated sets are `generated:3`, `generated:4`, `generated:3,4` and `generated:words`, split train or "
+            "test."
         )
     puzzles = distinct_puzzles(GENERATED_ROWS[split], [int(size) for size in sizes], held_out=split == "test")
     return ((f"row {n}", {"nums": list(p.nums), "target": p.target}) for n, p in enumerate(puzzles, start=1))

@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..planning import prompt_indices
 from ..rounds import REMEMBERED_BATCHES, round_size
 from ..scores import choose_groups, informative_groups
-from .metrics import merged, taken_metrics
+from .metrics import Figures, merged, taken_metrics
 from .rollouts import Rollout
 
 if TYPE_CHECKING:
@@ -35,7 +35,8 @@ def sample_until_full(trainer: "VLNormGRPOTrainer") -> tuple[list[Row], list[Rol
     args, size, start = trainer.args, trainer.num_generations, trainer.progress.prompts_drawn
     wanted = args.generation_batch_size // size
     own: dict[int, tuple[Row, Rollout]] = {}  # by place among all rows drawn
-    scores, rounds = torch.empty(0, size), []
+    scores = torch.empty(0, size)
+    rounds: list[tuple[int, Figures]] = []
     while count := _next_round(trainer, wanted, informative_groups(scores), len(rounds)):
         places = trainer._processes.own_share(range(scores.numel(), scores.numel() + count * size))
         groups = {group: _prompt(trainer, start + group) for group in sorted({place // size for place in places})}

@@ -30,6 +30,7 @@ LOSS_SCALE_ALLOWANCE = 32
 
 class RunLifecycle(GRPOTrainer):
     args: VLNormGRPOConfig
+    _buffered_inputs: Any
     _name = "VL Norm GRPO"
     _tag_names: ClassVar = ["trl", "grpo", "vlnorm-trl"]
     _paper: ClassVar = {"title": PAPER_TITLE, "id": PAPER_ID, "citation": BIBTEX}
@@ -163,7 +164,7 @@ class RunLifecycle(GRPOTrainer):
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         # DeepSpeed has loaded its part by now. A subclass's own `create_scheduler` may not have called ours.
-        settings = vars(self).pop("_optimizer_settings", None) or resume.optimizer_settings(self.optimizer)
+        settings = self.__dict__.pop("_optimizer_settings", None) or resume.optimizer_settings(self.optimizer)
         super()._load_optimizer_and_scheduler(checkpoint)
         if checkpoint is not None:
             resume.apply_optimizer_settings(self.optimizer, self.lr_scheduler, settings)

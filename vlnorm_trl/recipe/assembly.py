@@ -102,7 +102,7 @@ def _load_tokenizer_and_config(recipe: Recipe, path: str, base: str) -> tuple[An
 
 
 def _warn_of_prompt_style(recipe: Recipe, tokenizer: Any, prompt: Any) -> None:
-    """Some base models, such as Qwen2.5's, have a chat template too. Theirs does not end a turn with their end token."""
+    """Some base models, such as Qwen2.5's, have a chat template too, but one without their end token."""
     if not tokenizer.chat_template:
         return
     name, template = recipe.model.model_name_or_path, str(tokenizer.chat_template)

@@ -48,7 +48,7 @@ def changes_on_resuming(recipe: Recipe, checkpoint: Path | None) -> list[dict[st
     changed = {key: pair for key, pair in pairs.items() if pair[0] != pair[1] and key not in _NOT_OF_THE_TRAINING}
     for key, (old, new) in changed.items():
         reason = "the adapter comes from the checkpoint" if key.startswith(_OF_THE_ADAPTER) else _SETTLED.get(key)
-        if reason and not (key == "model_name_or_path" and _has_moved(old, new)):
+        if reason and not (key == "model_name_or_path" and _has_moved(str(old), str(new))):
             raise InputError(
                 f"`{key}` was {old} in this run, and cannot become {new} on resuming: {reason}. Set it back, or start "
                 f"a new run with `--model_name_or_path {checkpoint}`."

@@ -105,7 +105,8 @@ def limit_vllm(args: VLNormGRPOConfig, longest_prompt: int | None) -> None:
     args.vllm_max_model_length = args.vllm_max_model_length or needed
     if args.vllm_max_model_length < needed:
         raise InputError(
-            f"`vllm_max_model_length` is {args.vllm_max_model_length}, but prompts of up to {longest_prompt} tokens and "
+            f"`vllm_max_model_length` is {args.vllm_max_model_length}, but prompts of up to {longest_prompt} tokens "
+            "and "
             f"`max_completion_length` ({args.max_completion_length}) need {needed}. Raise it, or set it to none."
         )
 
