@@ -36,7 +36,7 @@ class Progress:
 
     @classmethod
     def load(cls, checkpoint: Path) -> "Progress":
-        """A checkpoint from stock TRL has no such file, and starts from zero."""
+        """A checkpoint from GRPOTrainer has no such file, and starts from zero."""
         if not (checkpoint / PROGRESS_FILE).exists():
             return cls()
         stored = json.loads((checkpoint / PROGRESS_FILE).read_text())
