@@ -16,11 +16,11 @@ max_completion_length: 32
 temperature: 0.7
 learning_rate: 1e-5
 lr_scheduler_type: constant
-max_steps: 35
+max_steps: 70
 dtype: float32
 activation_checkpointing: false
 
-eval_steps: 35
+eval_steps: 70
 max_eval_questions: 32
 logging_steps: 1
 save_steps: 35

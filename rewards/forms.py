@@ -13,7 +13,9 @@ _ASKS_FOR = {
     ),
     # Not a Markdown heading.
     "hashes": re.compile(rf"(?:{_QUOTE}|{_AS_IN})####|#### *(?:[<\[{{$]|-?[\d.,]+ *$)", re.MULTILINE),
-    "boxed": re.compile(r"boxed|\\fbox|<answer>|\b(?:answer|result) (?:with)?in(?:side)? a box", re.IGNORECASE),
+    "boxed": re.compile(
+        r"\\boxed|oxed ?\{|\\fbox|<answer>|\b(?:answer|result) (?:with)?in(?:side)? a box", re.IGNORECASE
+    ),
 }
 
 

@@ -111,13 +111,13 @@ def test_golds(rows, name, keys, golds, note):
 
 
 def test_golds_in_text_and_other_frames(rows, tmp_path):
-    frame = pandas.DataFrame({"problem": ["a", "b", "c"], "answer": ['["-4,3"]', "['7', '7.0']", "[1, 2]"]})
+    frame = pandas.DataFrame({"problem": ["a", "b", "c"], "answer": ['["-4, 3"]', "['7', '7.0']", "[1, 2]"]})
     for orient in ("index", "split"):
         frame.to_json(tmp_path / f"{orient}.json", orient=orient)
     (tmp_path / "x.csv.gz").write_bytes(gzip.compress(frame.to_csv().encode()))
     for name in ("index.json", "split.json", "x.csv.gz"):
         data = rows(tmp_path / name)
-        assert (data.values("answer"), data.notes) == (["-4,3", "7", "[1, 2]"], [])
+        assert (data.values("answer"), data.notes) == (["-4, 3", "7", "[1, 2]"], [])
 
 
 @pytest.mark.parametrize(

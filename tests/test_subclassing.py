@@ -369,3 +369,21 @@ def test_equal_rewards_give_no_advantage(tiny, tmp_path, value, options):
     assert not update_of(trainer).any()
     assert logged(trainer, "update/trained_share") == [0]
     assert logged(trainer, "entropy") == []
+
+
+def test_an_override_may_sample_for_itself(tiny, tmp_path):
+    def method(trainer, inherited, inputs):
+        assert [rollout.rewards for rollout in trainer.sample_and_score(inputs[:4])] == [[1], [0], [0], [1]]
+        return inherited(inputs)
+
+    trainer = make_trainer(
+        tiny, tmp_path, None, overriding("_generate_and_score_completions", method)(VLNormGRPOTrainer)
+    )
+    assert relative_error(update_of(trainer), formula.update(load(tiny), formula.batch_of(range(3)))) < 1e-4
+
+
+def test_a_copy_of_trls_prepare_inputs_keeps_dynamic_sampling_and_evaluation(tiny, tmp_path):
+    pasted = type("Pasted", (VLNormGRPOTrainer,), {"_prepare_inputs": lambda *args: GRPOTrainer._prepare_inputs(*args)})
+    trainer = make_trainer(tiny, tmp_path, ONLY_SOME, pasted, prompts=12, dynamic_sampling=True)
+    assert relative_error(update_of(trainer), formula.update(load(tiny), formula.batch_of(KEPT, **ONLY_SOME))) < 1e-4
+    assert trainer.evaluate(questions(2))["eval_avg@4"] == 1 / 8

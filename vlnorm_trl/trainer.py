@@ -133,7 +133,8 @@ class VLNormGRPOTrainer(RunLifecycle):
 
     def _generate_and_score_completions(self, inputs: list[Row]) -> Batch:
         tape = self._tape
-        if tape is None and self.args.dynamic_sampling and self.model.training:  # not asked for by `_prepare_inputs`
+        needs_a_tape = self.args.dynamic_sampling if self.model.training else self._eval_rollouts is not None
+        if tape is None and needs_a_tape:  # the call did not come through our `_prepare_inputs`
             return self._generation_batch(inputs)
         with tape.running() if tape else nullcontext():
             batch = super()._generate_and_score_completions(inputs)
@@ -149,7 +150,11 @@ class VLNormGRPOTrainer(RunLifecycle):
     def sample_and_score(self, rows: list[Row]) -> list[Rollout]:
         """One response for each row, with its rewards, and no training pass. Every process must call it."""
         tape = Tape(self, self._processes.all_clear(self._users_own(*swaps.RUN_UNDER_ZEROS), None), records=True)
-        self._make_batch(rows, tape)
+        if self._tape is None:
+            self._make_batch(rows, tape)
+        else:  # asked for by an override, which must not be entered again
+            with tape.running():
+                super()._generate_and_score_completions(rows)
         return tape.recorded
 
     # 4. Weigh
@@ -189,6 +194,7 @@ class VLNormGRPOTrainer(RunLifecycle):
     def _compute_loss(self, model: torch.nn.Module, inputs: Batch) -> torch.Tensor:
         """TRL's objectives are linear in a positive scale on the advantage, and its KL term in β. So a scale on both
         that cancels TRL's own divisor leaves each response with the weight x_i."""
+        inputs = {"num_items_in_batch": torch.ones(()), **inputs}  # it cancels, so a batch need not have one
         scale = loss.current_weights(self, inputs) * loss.trl_divisor(self, inputs)
         advantages = inputs["advantages"] * loss.by_row(scale, like=inputs["advantages"])
         with swaps.scaled_kl(self, scale):

@@ -6,6 +6,7 @@ import torch
 
 from ..batches import MADE_WEIGHTS, WEIGHED_LENGTHS, WEIGHTS, Batch, loss_lengths
 from ..config import VLNormGRPOConfig
+from ..errors import InputError
 from ..scores import uniform_groups
 
 if TYPE_CHECKING:
@@ -32,6 +33,8 @@ def trl_divisor(trainer: "VLNormGRPOTrainer", inputs: Batch) -> torch.Tensor | i
 
 def current_weights(trainer: "VLNormGRPOTrainer", inputs: Batch) -> torch.Tensor:
     """The rows' weights. A mask edited in a micro-batch changes its own row's: the others are out of sight."""
+    if WEIGHTS not in inputs:
+        raise InputError(f"The batch has lost its `{WEIGHTS}`. Pass on all that `super()._prepare_inputs` returns.")
     weights, args = inputs[WEIGHTS], trainer.args
     lengths = loss_lengths(inputs)
     weighed = inputs.get(WEIGHED_LENGTHS, lengths)
