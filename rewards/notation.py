@@ -17,6 +17,7 @@ _SYMBOLS = str.maketrans(
         "≈": r"\approx ", "⟨": "(", "⟩": ")", "ℝ": r"\mathbb{R}", "Ω": r"\Omega ", "Δ": r"\Delta ",
     }
 )  # fmt: skip
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 _E_NOTATION = re.compile(r"(?<![\w.])(\d+\.?\d*|\.\d+)[eE]([+-]?\d+)(?![\w.])")
 _DECIMAL = r"(?:\d{1,3}(?:,\d{3})+|\d+)(?:\.\d*)?|\.\d+"
@@ -72,7 +73,7 @@ def normalize(answer: str) -> str:
     e-notation, in which math-verify would see Euler's e. Nothing is worked out."""
     answer = re.sub(r"√\s*(?:\(([^()]*)\)|(\d+(?:\.\d+)?|\w))", lambda m: rf"\sqrt{{{m[1] or m[2]}}}", answer)
     answer = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda m: f"^{{{m[0].translate(_SUPERSCRIPTS)}}}", answer)
-    answer = " ".join(answer.translate(_SYMBOLS).replace("√", r"\sqrt").split())
+    answer = " ".join(answer.translate(_SYMBOLS).translate(_FULL_WIDTH).replace("√", r"\sqrt").split())
     answer = re.sub(r"(?<=\d),\\! ?(?=\d)", ",", answer)
     for pattern, replacement in _REWRITES:
         answer = pattern.sub(replacement, answer)

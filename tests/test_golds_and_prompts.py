@@ -115,7 +115,8 @@ def test_golds_in_text_and_other_frames(rows, tmp_path):
     for orient in ("index", "split"):
         frame.to_json(tmp_path / f"{orient}.json", orient=orient)
     (tmp_path / "x.csv.gz").write_bytes(gzip.compress(frame.to_csv().encode()))
-    for name in ("index.json", "split.json", "x.csv.gz"):
+    frame[::-1].to_json(tmp_path / "columns.json")
+    for name in ("index.json", "split.json", "columns.json", "x.csv.gz"):
         data = rows(tmp_path / name)
         assert (data.values("answer"), data.notes) == (["-4, 3", "7", "[1, 2]"], [])
 
@@ -161,3 +162,11 @@ def test_word_problems_are_right_and_their_splits_apart():
     for question, answer in zip(test.values("question"), test.values("answer"), strict=True):
         a, b = (int(character) for character in question if character.isdigit())
         assert int(answer) == (a - b if "left" in question or "stay" in question else a + b) > 0
+
+
+def test_the_sheet_with_the_table_is_read(rows, tmp_path):
+    with pandas.ExcelWriter(tmp_path / "x.xlsx") as book:
+        pandas.DataFrame({"exported": ["today"]}).to_excel(book, sheet_name="Notes")
+        pandas.DataFrame({"problem": ["a"], "answer": [0.375]}).to_excel(book, sheet_name="Rows")
+    data = rows(tmp_path / "x.xlsx")
+    assert (data.values("answer"), data.notes) == (["0.375"], ["Only the sheet 'Rows' is read, of 2."])

@@ -10,7 +10,7 @@ import pyarrow.parquet
 
 from ..errors import InputError, first_line
 from .encoding import GUESSED_NOTE, read_text
-from .text_formats import Record, json_records, table_records
+from .text_formats import HEADER_SEARCH_ROWS, Record, json_records, table_records
 
 SUFFIXES = (".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".parquet", ".xlsx")
 
@@ -29,7 +29,7 @@ def file_records(path: Path, known_columns: Collection[str], notes: list[str]) -
             return dataset_records(datasets.Dataset(pyarrow.parquet.read_table(path)))
         except (OSError, ValueError) as error:
             raise InputError(f"{path} cannot be read as Parquet: {first_line(error)}") from error
-    text, encoding = (_sheet_as_csv(path, notes), "utf-8") if kind == ".xlsx" else read_text(path)
+    text, encoding = (_sheet_as_csv(path, known_columns, notes), "utf-8") if kind == ".xlsx" else read_text(path)
     if not text.strip():
         raise InputError(f"{path} is empty.")
     if encoding == "cp1252":
@@ -48,8 +48,8 @@ def dataset_records(dataset: datasets.Dataset) -> Iterator[Record]:
     return ((f"row {number}", row) for number, row in enumerate(rows, start=1))
 
 
-def _sheet_as_csv(path: Path, notes: list[str]) -> str:
-    """The first sheet that holds anything, with the values of formulas as last saved."""
+def _sheet_as_csv(path: Path, known_columns: Collection[str], notes: list[str]) -> str:
+    """The first sheet that names a known column, with the values of formulas as last saved."""
     import openpyxl
 
     try:
@@ -57,6 +57,13 @@ def _sheet_as_csv(path: Path, notes: list[str]) -> str:
     except Exception as error:  # openpyxl passes on those of zipfile and of its XML parser
         raise InputError(f"{path} cannot be read as a workbook: {first_line(error)}") from error
     filled = [title for title, rows in sheets.items() if any(cell is not None for row in rows for cell in row)]
+    filled.sort(
+        key=lambda title: (
+            not any(
+                str(cell).strip().lower() in known_columns for row in sheets[title][:HEADER_SEARCH_ROWS] for cell in row
+            )
+        )
+    )
     if len(filled) > 1:
         notes.append(f"Only the sheet {filled[0]!r} is read, of {len(filled)}.")
     text = io.StringIO()

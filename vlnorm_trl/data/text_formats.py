@@ -103,8 +103,8 @@ def _rows_of_a_frame(value: dict[str, Any]) -> list[Any] | None:
         return [dict(zip(value["columns"], row, strict=False)) for row in value["data"]]
     if not all(isinstance(inner, dict) for inner in value.values()):
         return None
-    if all(key.isdigit() for inner in value.values() for key in inner):
-        index = dict.fromkeys(key for inner in value.values() for key in inner)
+    if all(key.isdecimal() for inner in value.values() for key in inner):
+        index = sorted({key for inner in value.values() for key in inner}, key=int)
         return [{column: inner.get(key) for column, inner in value.items()} for key in index]
     is_one_pair = any("from" in inner for inner in value.values())
     return list(value.values()) if all(key.isdigit() for key in value) and not is_one_pair else None
