@@ -4,6 +4,8 @@
     python benchmarks/study.py collect OUTPUT_DIR                            # finished runs into study_scores.csv
     python benchmarks/study.py draw                                          # the tables and plots, from that file
 
+`run` also takes `--seed 4 --seeds 2`, for a part of the seeds, and `collect` adds to the file.
+
 The deciding measure is the final Avg@8: VL Norm's less each other method's, paired by seed, at each learning rate
 and with each method at the rate where its mean is highest. The 95% intervals hold for all nine together.
 """
@@ -35,20 +37,19 @@ RECIPE_KEYS, LOG_KEYS = ("aggregation", "learning_rate", "seed"), ("step", "eval
 OURS = "VL Norm α=1"
 
 
-def run(data: str, output: str) -> None:
+def run(data: str, output: str, *seeds: str) -> None:
     files = ["--dataset_name", f"{data}/tinyzero_train.parquet", "--eval_datasets", f"{data}/tinyzero_test.parquet"]
-    sys.exit(vlnorm(["compare", *SETTINGS.split(), *files, "--output_dir", output]))
+    sys.exit(vlnorm(["compare", *SETTINGS.split(), *files, "--output_dir", output, *seeds]))
 
 
 def collect(output: str) -> None:
-    with SCORES.open("w", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow([*RECIPE_KEYS, *LOG_KEYS])
-        for one in find_runs([Path(output)]):
-            for entry in evaluations(one.history) if one.finished else ():
-                writer.writerow(
-                    [*(one.recipe[key] for key in RECIPE_KEYS), *(round(entry[key], 4) for key in LOG_KEYS)]
-                )
+    lines = set(SCORES.read_text().splitlines()[1:] if SCORES.exists() else ())
+    for one in find_runs([Path(output)]):
+        for entry in evaluations(one.history) if one.finished else ():
+            cells = [*(one.recipe[key] for key in RECIPE_KEYS), *(round(entry[key], 4) for key in LOG_KEYS)]
+            lines.add(",".join(map(str, cells)))
+    in_order = sorted(lines, key=lambda line: (line.split(",")[:3], int(line.split(",")[3])))
+    SCORES.write_text("\n".join([",".join([*RECIPE_KEYS, *LOG_KEYS]), *in_order, ""]))
 
 
 def read() -> dict[str, dict[float, list[Run]]]:
