@@ -22,6 +22,10 @@ _FUNCTIONS = [
     re.compile(r"\\(?:arc)?(?:sin|cos|tan|cot|sec|csc)(?!h)|\b(?:sin|cos|tan)\b"),
     re.compile(r"\\(?:log|ln|lg)(?![a-z])"),
 ]
+_OR = r"\b(?:l?or|vee)\b"
+# A few small letters are a product. Anything else is a word, a name or an ordering.
+_PRODUCT = re.compile(r"(?!(?:yes|no|odd|all|red|one|two|six|ten|up)$)(?:[a-z] ?){1,3}|[A-Za-z](?: [A-Za-z])+")
+_RESIDUE = re.compile(r"(?:[A-Za-z] ?\\equiv ?)?(\d+) ?(?:\\pmod ?\{?(\d+)\}?|\( ?\\mod ?(\d+)\))")
 _CLOCK = re.compile(r"0?(\d{1,2}:[0-5]\d)")
 _IN_A_BASE = re.compile(r"\(?(-?[\d.]+|[\dA-F]{2,}(?=\)?(?:_\{?1[1-6]\}?)?$))\)?(?:_(\d+)|_\{(\d+)\})?")
 
@@ -29,10 +33,12 @@ _IN_A_BASE = re.compile(r"\(?(-?[\d.]+|[\dA-F]{2,}(?=\)?(?:_\{?1[1-6]\}?)?$))\)?
 def are_equal(gold: str, answer: str) -> bool:
     if (verdict := exact_verdict(gold, answer)) is not None:
         return verdict
-    answer = structure.without_prose(answer)
-    expected = _as_intervals(structure.list_parts(gold))
+    gold, answer = structure.condition(gold), structure.condition(structure.without_prose(answer))
+    if "mod" not in gold and (residue := _RESIDUE.fullmatch(answer)):
+        answer = residue[1] if int(residue[1]) < int(residue[2] or residue[3]) else answer
+    expected = _as_intervals(structure.list_parts(gold), gold)
     for parts in dict.fromkeys(tuple(structure.list_parts(answer, thousands)) for thousands in (True, False)):
-        given = _as_intervals(parts)
+        given = _as_intervals(parts, answer)
         # One equation can state a whole tuple, set or interval.
         sides = [structure.sides(own[0]) if len(own) == 1 else [", ".join(own)] for own in (expected, given)]
         if all(sides) and max(map(len, sides)) > 1:
@@ -43,12 +49,17 @@ def are_equal(gold: str, answer: str) -> bool:
     return False
 
 
-def _as_intervals(parts: Sequence[str]) -> list[str]:
-    """`x < 1 or x > 3` is one union."""
+def _as_intervals(parts: Sequence[str], whole: str) -> list[str]:
+    """`x < 1 or x > 3` is one union, and `x > 1 and x < 3` one interval."""
     solved = [found for part in parts if (found := structure.interval(part))]
     if not solved or len(solved) < len(parts) or len({name for name, _ in solved}) > 1:
         return list(parts)
-    return [rf"{solved[0][0]} \in " + r" \cup ".join(interval for _, interval in solved)]
+    intervals = [interval for _, interval in solved]
+    for above, below in (intervals, intervals[::-1]) if len(intervals) == 2 and not re.search(_OR, whole) else ():
+        low, high = above.removesuffix(r", \infty)"), below.removeprefix(r"(-\infty, ")
+        if low != above and high != below and symbolic.is_less(low[1:], high[:-1]):
+            intervals = [f"{low}, {high}"]
+    return [rf"{solved[0][0]} \in " + r" \cup ".join(intervals)]
 
 
 def _same_parts(expected: list[str], given: list[str]) -> bool:
@@ -60,6 +71,8 @@ def _same_parts(expected: list[str], given: list[str]) -> bool:
     if gold_brackets in ("", "{}") and brackets in ("", "{}"):
         in_order = len(names[0]) > 1 and not names[1] and not any("_" in name for name in names[0])
         return all(map(_same_value, expected, given)) if in_order else _match(expected, given)
+    if not brackets and names[1] in ({*"xyz"[: len(given)]}, {*"abcd"[: len(given)]}):
+        given = sorted(given)  # `y = 2, x = 1` is (1, 2)
     alike = gold_brackets == brackets or (gold_brackets, brackets) == ("()", "")
     alike |= (gold_brackets, brackets) == ("", "()") and len(names[0]) > 1
     alike |= len(expected) > 2 and {gold_brackets, brackets} == {"()", "[]"}  # no interval
@@ -136,8 +149,7 @@ def _same_equation(gold: list[str], answer: list[str], rounded: bool) -> bool:
 
 def _same_quantity(gold: str, answer: str) -> bool:
     gold_words, said = structure.words(gold), structure.words(answer)
-    # A few small letters are a product. Anything else is a name or an ordering.
-    if gold_words and said and not re.fullmatch(r"(?:[a-z] ?){1,3}|[A-Za-z](?: [A-Za-z])+", gold):
+    if gold_words and said and not _PRODUCT.fullmatch(gold):
         expected, given = "".join(gold_words), "".join(said)
         return expected == given or (
             len(expected) > 1 and (expected[1:].islower() or expected.isupper()) and expected.lower() == given.lower()

@@ -12,6 +12,7 @@ _BOX_OPENING = re.compile(r"\\(?:boxed|fbox)(?:\s*\{|\s+(?=[^\s{])|(?=[\d-]))")
 _BRACE_OR_ESCAPE = re.compile(r"\\.|[{}]", re.DOTALL)
 _BARE_CONTENT = re.compile(r"[^\s$<]{1,100}")
 _MARKERS = {"answer_line": re.compile(r"\banswer[* ]{0,3}:", re.IGNORECASE), "hashes": re.compile("####")}
+_BEFORE_A_LINE = re.compile(r"\A[\s*]*+(?:(?:\$\$|\\\[) *+\n\s*+)?")
 # What stands between two boxes says whether they are one answer, a hedge, or an answer and its correction.
 _JOINS = re.compile(r"\\[a-zA-Z]+|\b(?:and|or|[a-zA-Z])\b|[\W\d_]")
 _HEDGES = re.compile(r"\b(?:or|either|maybe|perhaps|possibly|alternatively|also|might|could|otherwise)\b", re.I)
@@ -123,7 +124,7 @@ def final_answers(text: str, forms: Collection[str], parts: int = 1) -> list[str
         return []
     if last == "box":
         return final_boxes(text, parts)
-    answer = last_answer_tag(text) if last == "tag" else text[starts[last] + 1 :].lstrip(" \n*").partition("\n")[0]
+    answer = last_answer_tag(text) if last == "tag" else _BEFORE_A_LINE.sub("", text[starts[last] + 1 :]).split("\n")[0]
     answer = (answer or "").partition("</answer>")[0].strip()
     return final_boxes(answer, parts) if has_box(answer) else [answer] * bool(answer)
 

@@ -11,7 +11,7 @@ from .extraction import Completion, answer_text, check_arguments, final_answers,
 from .forms import FORMS, asked_form
 from .notation import exact_verdict, normalize, plain_number
 from .pool import Check, shared_pool
-from .repeats import repeated_formulas
+from .repeats import repeated_formulas, without_the_question
 from .structure import bracketed, list_parts
 
 logger = logging.getLogger(__name__)
@@ -71,6 +71,7 @@ def _stated(completion: Completion, prompt: Any, gold: str, form: str | None) ->
     texts = [_bounded(text) for text in final_answers(answer_text(completion, prompt), forms, count)]
     if not all(texts):
         return []
+    texts = [without_the_question(prompt_text(prompt), gold, text) for text in texts]
     if len(texts) > 1 and (count > 1 or whole):
         # The last box may sum up the ones before it.
         is_whole = len(list_parts(texts[-1])) >= count > 1 or (whole and bracketed(texts[-1]))

@@ -1,6 +1,7 @@
 """Cheap, exact reading of answers: what can be settled without sympy."""
 
 import re
+import unicodedata
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -13,8 +14,9 @@ _SYMBOLS = str.maketrans(
         "π": r"\pi ", "∞": r"\infty ", "×": r"\times ", "·": r"\cdot ", "⋅": r"\cdot ", "÷": "/", "−": "-", "–": "-",
         "≤": r"\le ", "≥": r"\ge ", "≠": r"\ne ", "±": r"\pm ", "∪": r"\cup ", "∩": r"\cap ", "∈": r"\in ",
         "°": r"^\circ ", "α": r"\alpha ", "β": r"\beta ", "γ": r"\gamma ", "θ": r"\theta ", "λ": r"\lambda ",
-        "μ": r"\mu ", "σ": r"\sigma ", "φ": r"\phi ", "ω": r"\omega ", "½": r"\frac{1}{2}", "∅": r"\emptyset ",
+        "μ": r"\mu ", "σ": r"\sigma ", "φ": r"\phi ", "ω": r"\omega ", "∅": r"\emptyset ",
         "≈": r"\approx ", "⟨": "(", "⟩": ")", "ℝ": r"\mathbb{R}", "Ω": r"\Omega ", "Δ": r"\Delta ",
+        **{c: r"\frac{{{}}}{{{}}}".format(*unicodedata.normalize("NFKC", c).split("⁄")) for c in "½⅓⅔¼¾⅕⅖⅗⅘⅙⅚⅛⅜⅝⅞"},
     }
 )  # fmt: skip
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -28,12 +30,16 @@ _UPRIGHT = re.compile(
     r"|\{\\rm ([^{}]*)\}"
 )
 _FUNCTIONS = "arccos|arcsin|arctan|cosh?|cot|csc|det|exp|gcd|lcm|ln|log|max|min|mod|sec|sinh?|tanh?"
+_ROOTS = {"√": r"\sqrt", "∛": r"\sqrt[3]", "∜": r"\sqrt[4]"}
 _SCALES = {"hundred": 2, "thousand": 3, "million": 6, "billion": 9, "trillion": 12}
 # Other spellings of the same thing, in order.
 _REWRITES = [
     (re.compile(pattern), replacement)
     for pattern, replacement in (
-        (r"\\(?:mathbf|boldsymbol|bm|boxed|fbox|underline)\s*\{([^{}]*)\}", r"\1"),
+        (r"\\(?:text)?color\s*\{\w+\}", r"\\mathbf"),
+        (r"\\(?:mathbf|boldsymbol|bm|boxed|fbox|underline)(?![a-z])\s*(?:\{((?:[^{}]|\{[^{}]*\})*)\})?", r"\1"),
+        (r"(?<=[\w)}])\*\*(\d+)", r"^{\1}"),
+        (r"(?<![\\A-Za-z])(?<!\\text\{)pi(?![A-Za-z])", r"\\pi"),
         (
             r"\\?[$£€¥₹]|(?<!\\)\\[()\[\]!]|\\(?:left|right|[bB]igg?[lr]?|displaystyle)(?![a-z])\.?|`|\*\*(?![\w(])|^\*\*",
             "",
@@ -46,7 +52,8 @@ _REWRITES = [
         ),
         (r"(?<=\d)\.(?=/)", ""),
         (r"\\bmod", r"\\mod"),
-        (r"\\[dtc]frac", r"\\frac"),
+        (r"\\(?:[dtcs]|nice)frac", r"\\frac"),
+        (r"(\.\d{0,9}?)(\d{1,9}?)\2\2++ ?(?:\.\.\.|…|\\[lc]?dots)", r"\1\\overline{\2}"),  # a period shown three times
         (r"\\(le|ge|ne)q(?:slant)?(?![a-z])", r"\\\1 "),
         (r"<=", r"\\le "),
         (r">=", r"\\ge "),
@@ -71,7 +78,9 @@ class PlainNumber(NamedTuple):
 def normalize(answer: str) -> str:
     r"""LaTeX in one spelling, with each upright word in a `\text{}` of its own and all else outside them. It has no
     e-notation, in which math-verify would see Euler's e. Nothing is worked out."""
-    answer = re.sub(r"√\s*(?:\(([^()]*)\)|(\d+(?:\.\d+)?|\w))", lambda m: rf"\sqrt{{{m[1] or m[2]}}}", answer)
+    answer = re.sub(
+        r"([√∛∜])\s*(?:\(([^()]*)\)|(\d+(?:\.\d+)?|\w))", lambda m: f"{_ROOTS[m[1]]}{{{m[2] or m[3]}}}", answer
+    )
     answer = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda m: f"^{{{m[0].translate(_SUPERSCRIPTS)}}}", answer)
     answer = " ".join(answer.translate(_SYMBOLS).translate(_FULL_WIDTH).replace("√", r"\sqrt").split())
     answer = re.sub(r"(?<=\d),\\! ?(?=\d)", ",", answer)

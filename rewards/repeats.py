@@ -1,10 +1,10 @@
-"""Formulas of a prompt that an answer repeats. If one of them equals the gold, the problem was copied, not solved."""
+"""Formulas of a prompt that an answer repeats: to name what was asked for, or to pass the problem off as solved."""
 
 import re
 from functools import lru_cache
 
 from .notation import normalize
-from .structure import sides
+from .structure import has_variable, is_name, sides, split
 
 MAX_PROMPT_CHARACTERS, MAX_FORMULA_CHARACTERS = 20_000, 1000
 
@@ -14,22 +14,34 @@ _NO_FORMULA = r"-?(?:\d+|[A-Za-z])?(?:,-?(?:\d+|[A-Za-z]))*"
 
 
 def repeated_formulas(prompt: str, gold: str, answer: str) -> list[str]:
-    """Brackets and spacing do not hide one, nor does something added to it. What the gold holds too is no copy."""
+    """If one of them equals the gold, the problem was copied. Brackets, spacing and order do not hide one, nor does
+    something added to it. What the gold holds too is no copy."""
     if answer == gold or answer.isdigit():
         return []
     stated = _skeleton(answer if "=" in gold else (sides(answer) or [answer])[-1])
     written = _skeleton(gold)
-    return [formula for key, formula in _formulas(prompt).items() if key in stated and key not in written]
+    formulas = {_skeleton(formula): formula for text in _formulas(prompt) for formula in (text, *sides(text))}
+    return [formula for key, formula in formulas.items() if _holds(stated, key) and not _holds(written, key)]
+
+
+def without_the_question(prompt: str, gold: str, answer: str) -> str:
+    """`34` from `m + n = 34`, if `m + n` stands by itself in the prompt."""
+    left, *rest = sides(answer) or [answer]
+    if len(rest) != 1 or "=" in gold or not has_variable(left) or split(answer, "=") != [left, *rest]:
+        return answer
+    return rest[0] if _skeleton(left) in map(_skeleton, _formulas(prompt)) and not is_name(left) else answer
+
+
+def _holds(skeleton: str, key: str) -> bool:
+    # A whole number or a letter is no formula, and neither is a list of them.
+    return (key in skeleton or sorted(key) == sorted(skeleton)) and not re.fullmatch(_NO_FORMULA, key)
 
 
 @lru_cache(maxsize=1024)
-def _formulas(prompt: str) -> dict[str, str]:
+def _formulas(prompt: str) -> list[str]:
     pieces = re.split(_MATH_DELIMITER, prompt[-MAX_PROMPT_CHARACTERS:])
     pieces += [part for piece in pieces for part in re.split(_PROSE, piece)]
-    whole = [normalize(piece).strip(".,&? ") for piece in pieces if len(piece) <= MAX_FORMULA_CHARACTERS]
-    formulas = {_skeleton(formula): formula for text in whole for formula in (text, *sides(text))}
-    # A whole number or a letter is no formula, and neither is a list of them.
-    return {key: formula for key, formula in formulas.items() if not re.fullmatch(_NO_FORMULA, key)}
+    return [normalize(piece).strip(".,&? ") for piece in dict.fromkeys(pieces) if len(piece) <= MAX_FORMULA_CHARACTERS]
 
 
 def _skeleton(text: str) -> str:

@@ -17,6 +17,7 @@ _NAME = re.compile(
     rf"|\({_SYMBOL}(?:, ?{_SYMBOL})+\)|\[[A-Z]+\]"
     rf"|\\frac\{{d ?\w\}}\{{d ?\w\}}|(?: ?(?:\\text\{{[A-Za-z]+\}}|[A-Za-z]{{4,}}+))+"
 )
+_SET_BUILDER = re.compile(r"\\\{ ?([a-z]) ?(?:\\in ?\(-\\infty,\\infty\) ?)?(?:[:|]|\\mid|\\middle\|) ?(.+?) ?\\\}")
 _OPERATOR = re.compile(r"\\(?:sqrt|log|ln|exp|a?(?:rc)?(?:sin|cos|tan|cot|sec|csc))")
 _CHOICE = re.compile(r"\( ?(?:\\text\{)?([A-Ea-e])\}? ?\)(?: |$|(?=\d|\\text))|(?:\\text\{)?([A-E])\}?(?:$|[).:] )")
 
@@ -100,6 +101,15 @@ def has_variable(text: str) -> bool:
     return re.search(r"[A-Za-z]", re.sub(r"\\text\{\w+\}|\\[a-zA-Z]+|\b[ei]\b", "", text)) is not None
 
 
+def condition(text: str) -> str:
+    r"""Inequalities in one form: that of `\{x : x > 2\}`, both sides of `x \ne 2`, and `c > b > a` rising."""
+    if re.fullmatch(r"\w+(?: ?> ?\w+){2,}", text):
+        return " < ".join(reversed(split(text, ">")))
+    if built := _SET_BUILDER.fullmatch(text):
+        text = built[2] if built[1] in re.findall(_SYMBOL, built[2]) else text
+    return re.sub(r"^([a-z]) ?\\ne(?![a-z])([^,=<>]+)$", r"\1 < \2 or \1 > \2", text)
+
+
 def interval(text: str) -> tuple[str, str] | None:
     """The variable of a solved inequality, and its interval."""
     pieces = split(text, r"[<>]|\\[lg][et](?![a-z])")
@@ -141,7 +151,9 @@ def without_prose(text: str) -> str:
     if opening is None:
         return text
     said = re.findall(r"[A-Za-z]+", opening[0].replace(r"\text", " "))
-    if stated := re.match(rf"(?:{_WORD},? )*?(?:\\text\{{)?(?:is|are|[Aa]nswer\}}?(?=:))\}}?:? (?=.)", text):
+    if stated := re.match(
+        rf"(?:{_WORD},? )*?(?:\\text\{{)?(?:is|are|[Oo]ption|[Cc]hoice|[Aa]nswer\}}?(?=:))\}}?:? (?=.)", text
+    ):
         opening, said = stated, re.findall(r"[A-Za-z]+", stated[0].replace(r"\text", " "))
     elif not (max(map(len, said)) > 3 and opening[0][-1] in " }" and re.match(r"-?\d|\\frac", text[opening.end() :])):
         return text

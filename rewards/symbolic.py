@@ -55,6 +55,9 @@ def _parse(latex: str) -> Any:
     latex = _MIXED.sub(lambda m: r"({}+\frac{{{}}}{{{}}})".format(*filter(None, m.groups())), latex)
     latex = re.sub(r"\\text\{([A-Za-z])\}", r" \1 ", latex).replace(r"\text{degrees}", r"^{\circ}")
     latex = re.sub(r"(?<=[A-Za-z])'+", lambda primes: f"_{{{'p' * len(primes[0])}}}", latex)  # they would be dropped
+    latex = re.sub(
+        r"(?<!matrix\})(?<=[\w}])\^(?:T|\\top|\{(?:T|\\top| T )\})", r"^{\\text{variableT}}", latex
+    )  # so would this
     latex = _TAKEN_FOR_CONSTANTS.sub(lambda name: rf"\text{{variable{name[0][-1]}}}", latex)
     if _TWO_NUMBERS.search(latex):
         return None
@@ -84,6 +87,13 @@ def are_close(one: str, other: str) -> bool:
         return abs(complex(_parse(one)) - complex(_parse(other))) <= _ROUGHLY * abs(complex(_parse(other)))
     except (TypeError, ValueError, OverflowError):
         return are_equal(one, other)
+
+
+def is_less(one: str, other: str) -> bool:
+    try:
+        return float(_parse(one)) < float(_parse(other))
+    except (TypeError, ValueError, OverflowError):
+        return False
 
 
 def _differ_somewhere(a: Any, b: Any) -> bool:

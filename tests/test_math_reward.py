@@ -79,6 +79,24 @@ def test_cases(cases, name):
         ("2 < x < 3", "3 > x > 2", "x^2 - 5x + 6 < 0"),
         ("x > 3", "3 < x", "2x > 6"),
         ("x > a", "a < x", "x < a"),
+        ("a < b < c", "c > b > a", "a > b > c"),
+        ("2", r"n \equiv 2 \pmod{5}", r"17 \pmod{5}"),
+        ("17", r"17 \pmod{20}", r"17 \pmod{5}"),
+        ("2 A^T", r"A^{\top} \cdot 2", "2A"),
+        ("no", "No", "on"),
+        ("(2, 5]", r"x \le 5 \text{ and } x > 2", r"x \le 5 \text{ or } x > 2"),
+        (r"(-\infty, 2) \cup (5, \infty)", "x < 2, x > 5", "x > 2, x < 5"),
+        (r"(2, \infty)", r"\{x \in \mathbb{R} \mid x > 2\}", r"\{x \in \mathbb{Z} \mid x > 2\}"),
+        (r"\{t : 1 \le t < 3\}", "[1, 3)", r"\{x : 1 \le y < 3\}"),
+        (r"(-\infty, 2) \cup (2, \infty)", r"x \neq 2", r"x \neq 3"),
+        ("(1, 2)", "y = 2, x = 1", "y = 1, x = 2"),
+        (r"\frac{1}{6}", r"0.1666\ldots", r"0.16\ldots"),
+        (r"\frac{4}{33}", "0.121212...", "0.1212"),
+        (r"\frac{7}{4}", "1¾", "1⅔"),
+        (r"\sqrt[3]{2}", "∛2", "√2"),
+        (r"2\pi x^2", "2*pi*x**2", "2*pi*x**3"),
+        (r"\frac{1}{2}", r"\textcolor{red}{\nicefrac{1}{2}}", r"\color{red} 1"),
+        ("C", r"\text{Option C}", r"\text{Option C or D}"),
         (r"(-\infty, \infty)", r"\mathbb{R}", r"(0, \infty)"),
         (
             r"\begin{pmatrix} 1 \\ 1/2 \end{pmatrix}",
@@ -245,3 +263,22 @@ def test_disagreements_with_the_labels_are_those_that_the_docs_explain(shared, n
     labelled = rows(shared / f"data/completions/{name}.jsonl")
     rewards = math_reward([row["code"][0] for row in labelled], [row["gt"] for row in labelled])
     assert {row["idx"] for row, reward in zip(labelled, rewards, strict=True) if reward != row["score"][0]} == expected
+
+
+@pytest.mark.parametrize(
+    ("prompt", "gold", "right", "wrong"),
+    [
+        ("What is $7 + 5$?", "12", "5 + 7 = 12", "5 + 7"),
+        ("Expand $(x+1)^2$.", "x^2+2x+1", "1 + 2x + x^2", "(1+x)^2"),
+        ("Factor $x^2+2x+1$.", "(x+1)^2", "(1+x)^2", "1 + 2x + x^2"),
+        ("Given $2m + n = 34$ and $m = 0$, find $m+n$.", "34", "m + n = 34", "2m + n = 34"),
+        ("Simplify $x/x + 1$.", "2", "x/x + 1 = 2", "x/x + 1 = 1 + x/x"),
+    ],
+)
+def test_a_prompts_formula_may_name_the_answer_but_not_stand_for_it(prompt, gold, right, wrong):
+    assert math_reward([boxed(right), boxed(wrong)], [gold] * 2, prompts=[prompt] * 2) == [1, 0]
+
+
+def test_an_answer_line_may_be_set_as_a_display():
+    completions = ["Answer:\n\n$$\n34\n$$", "**Answer:**\n\\[\n34\n\\]", "Answer:\n$$\n35\n$$\n34"]
+    assert math_reward(completions, ["34"] * 3, answer_form="answer_line") == [1, 1, 0]
