@@ -71,8 +71,8 @@ def _parse(latex: str) -> Any:
         return None
 
 
-def is_readable(latex: str) -> bool:
-    return _parse(latex) is not None
+def is_readable(gold: str) -> bool:
+    return _parse(gold) is not None
 
 
 def are_equal(gold: str, answer: str) -> bool:

@@ -39,7 +39,7 @@ class RunLifecycle(GRPOTrainer):
         self.progress = Progress()
         self.keep_counts: list[list[int]] = []  # dynamic sampling's informative and drawn groups in recent batches
         self._clock_zero: float | None = None
-        self._nonfinite_streak = self._epoch = 0
+        self._nonfinite_streak = self.current_epoch = 0
         self._prompt_sampler: Any = None
         super().__init__(*args, **kwargs)
         self._processes = Processes(self.accelerator)
@@ -86,7 +86,7 @@ class RunLifecycle(GRPOTrainer):
             return super()._get_dataloader(dataset, *args, **kwargs)
         read = lru_cache(maxsize=1)(lambda epoch, indices: dataset.__getitems__(list(indices)))
         loader = super()._get_dataloader(copy.copy(dataset), *args, **kwargs)
-        loader.dataset.__getitems__ = lambda indices: [dict(row) for row in read(self._epoch, tuple(indices))]
+        loader.dataset.__getitems__ = lambda indices: [dict(row) for row in read(self.current_epoch, tuple(indices))]
         loader.device = None  # or it would search every row for tensors
         return loader
 
@@ -95,7 +95,7 @@ class RunLifecycle(GRPOTrainer):
         return self._prompt_sampler
 
     def _run_epoch(self, *args: Any, epoch: int, **kwargs: Any) -> None:
-        self._epoch, sampler = epoch, self._prompt_sampler
+        self.current_epoch, sampler = epoch, self._prompt_sampler
         if self.state.global_step >= self.state.max_steps:  # resumed from the final checkpoint
             self.control.should_training_stop = True
             return
