@@ -21,6 +21,7 @@ from workload import CAPS, Workload
 
 from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
 from vlnorm_trl.console import print_table
+from vlnorm_trl.hooks.swaps import unpacked_vllm_weights
 from vlnorm_trl.recipe.settings import recipe_values
 from vlnorm_trl.versions import with_installed_names
 
@@ -35,7 +36,8 @@ def share_one_engine(lengths: list[int]) -> None:
 
     def engine(**options: Any) -> Any:
         if not engines:
-            engines.append(start(**options))
+            with unpacked_vllm_weights():  # GRPOTrainer needs this too
+                engines.append(start(**options))
         own = copy.copy(engines[0])
 
         def generate(prompts: list[Any], sampling_params: Any, **kwargs: Any) -> Any:

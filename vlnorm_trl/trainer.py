@@ -48,7 +48,8 @@ class VLNormGRPOTrainer(RunLifecycle):
         self._eval_rollouts: list[Rollout] | None = None
         self._tape: Tape | None = None
         self._batch_method_is_rewritten = False
-        super().__init__(model, reward_funcs, args, *rest, **kwargs)
+        with swaps.unpacked_vllm_weights() if args.use_vllm else nullcontext():
+            super().__init__(model, reward_funcs, args, *rest, **kwargs)
 
         if args.use_transformers_continuous_batching and (args.bf16 or args.fp16) and self.model.dtype == torch.float32:
             raise InputError(

@@ -5,12 +5,13 @@ is called, so whatever runs from there on (a reward, a `rollout_func`, an overri
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial, update_wrapper
 from typing import Any
 
 import torch
 from trl import GRPOTrainer
+from trl.import_utils import is_vllm_available
 from trl.trainer.utils import is_async_callable
 
 Wrapper = Callable[..., Any]  # takes the real method, then its arguments
@@ -145,6 +146,18 @@ def after_saving(trainer: GRPOTrainer, then: Callable[[], None]) -> AbstractCont
 def already_saved(trainer: GRPOTrainer) -> AbstractContextManager[None]:
     """`push_to_hub` saves only after it has asked the Hub. We save first, and need not write it all again."""
     return _next_call(trainer, "save_model", lambda *args, **kwargs: None)
+
+
+def unpacked_vllm_weights() -> AbstractContextManager[Any]:
+    """As it starts on a CPU with AVX-512, vLLM packs its matrices into copies that no weight sync can reach."""
+    if torch.accelerator.is_available() or not is_vllm_available():
+        return nullcontext()
+    from vllm.model_executor.layers import utils
+
+    def leave_unpacked(layer: Any, remove_weight: bool) -> None:
+        layer.cpu_linear = torch.nn.functional.linear
+
+    return _shadowed(utils, dispatch_cpu_unquantized_gemm=leave_unpacked)
 
 
 def wrap_for_good(target: object, name: str, wrapper: Wrapper) -> None:
