@@ -64,7 +64,8 @@ def check_updates(model, folder):
     trainer.save_model()
     results["skipped_steps"] = logged(trainer, "skipped_steps")
 
-    saving = {"save_strategy": "steps", "save_steps": 1, **common}
+    # FSDP2 cannot load an optimizer that has no state.
+    saving = {"save_strategy": "steps", "save_steps": 1, "optim_args": "momentum=1e-9", **common}
     make_trainer(model, folder / "resumed", **saving).train()
     trainer = make_trainer(model, folder / "resumed", max_steps=2, learning_rate=0.25, **saving)
     trainer.train(resume_from_checkpoint=True)

@@ -16,6 +16,7 @@ from transformers import TrainerCallback
 from trl import GRPOTrainer
 
 from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
+from vlnorm_trl.versions import GENERATED_FIELDS
 
 BOTH = (VLNormGRPOTrainer, GRPOTrainer)
 SIZES = {"per_device_train_batch_size": 3, "gradient_accumulation_steps": 4}
@@ -120,6 +121,17 @@ def test_log_probabilities_that_user_code_asks_for_are_real(error, asker):
     assert error(prepare=prepare) < 1e-4
     assert seen[0] == pytest.approx(seen[1], rel=1e-5)
     assert seen[0] < -1
+
+
+@pytest.mark.skipif("sampling_mask" not in GENERATED_FIELDS, reason="this TRL has no candidate sets")
+def test_the_candidates_that_vllm_gives_under_top_k_are_kept(error, caplog):
+    def with_candidates(trainer, inherited, prompts):
+        output = dict(zip(GENERATED_FIELDS, inherited(prompts), strict=True))
+        candidates = [[sorted({token, 3, 4}) for token in ids] for ids in output["completion_ids"]]
+        return tuple((output | {"sampling_mask": candidates}).values())
+
+    assert error(overriding("_generate", with_candidates)) < 1e-4
+    assert "`sampling_mask`" in caplog.text
 
 
 def hide_opening(batch):
