@@ -1,13 +1,17 @@
 """The study of docs/study.md.
 
-    python benchmarks/study.py run FOLDER_WITH_TINYZERO_PARQUET OUTPUT_DIR   # run it again to go on after a stop
-    python benchmarks/study.py collect OUTPUT_DIR                            # finished runs into study_scores.csv
-    python benchmarks/study.py draw                                          # the tables and plots, from that file
+    python benchmarks/study.py run FOLDER_WITH_TINYZERO_PARQUET OUTPUT_DIR  # run it again to go on after a stop
+    python benchmarks/study.py repeat FOLDER_WITH_TINYZERO_PARQUET OTHER_DIR  # the repeat, see below
+    python benchmarks/study.py collect OUTPUT_DIR  # finished runs into study_scores.csv
+    python benchmarks/study.py draw  # the tables and plots, from that file
 
 `run` also takes `--seed 4 --seeds 2`, for a part of the seeds, and `collect` adds to the file.
 
 The deciding measure is the final Avg@8: VL Norm's less each other method's, paired by seed, at each learning rate
 and with each method at the rate where its mean is highest. The 95% intervals hold for all nine together.
+
+The repeat tests the largest gap at the methods' best rates on six new seeds: VL Norm's final Avg@8 less DAPO Norm's
+at 1e-4, with a 95% interval from those seeds alone. It was planned after the main runs, and fixed before its own.
 """
 
 import csv
@@ -31,15 +35,21 @@ SETTINGS = """
     --seed 0 --seeds 6 --generation_batch_size 128 --responses_per_step 32 --max_steps 120 --lr_scheduler_type constant
     --eval_steps 40 --max_eval_questions 96 --logging_steps 20 --save_steps 120 --save_only_model true
 """
+FIRST_NEW_SEED = 6
+REPEAT = f"--methods dapo_norm vl_norm --vary learning_rate 1e-4 --seed {FIRST_NEW_SEED}"
 SCORES = Path(__file__).with_name("study_scores.csv")
 IMAGES = Path(__file__).parents[1] / "docs/images"
 RECIPE_KEYS, LOG_KEYS = ("aggregation", "learning_rate", "seed"), ("step", "eval_avg@8", "eval_completions/mean_length")
 OURS = "VL Norm α=1"
 
 
-def run(data: str, output: str, *seeds: str) -> None:
+def run(data: str, output: str, *overrides: str) -> None:
     files = ["--dataset_name", f"{data}/tinyzero_train.parquet", "--eval_datasets", f"{data}/tinyzero_test.parquet"]
-    sys.exit(vlnorm(["compare", *SETTINGS.split(), *files, "--output_dir", output, *seeds]))
+    sys.exit(vlnorm(["compare", *SETTINGS.split(), *files, "--output_dir", output, *overrides]))
+
+
+def repeat(data: str, output: str) -> None:
+    run(data, output, *REPEAT.split())
 
 
 def collect(output: str) -> None:
@@ -52,7 +62,7 @@ def collect(output: str) -> None:
     SCORES.write_text("\n".join([",".join([*RECIPE_KEYS, *LOG_KEYS]), *in_order, ""]))
 
 
-def read() -> dict[str, dict[float, list[Run]]]:
+def read(of_the_repeat: bool = False) -> dict[str, dict[float, list[Run]]]:
     """By method and learning rate."""
     histories = defaultdict(list)
     for row in csv.DictReader(SCORES.read_text().splitlines()):
@@ -62,7 +72,8 @@ def read() -> dict[str, dict[float, list[Run]]]:
     runs: dict[str, dict[float, list[Run]]] = defaultdict(lambda: defaultdict(list))
     for key, history in sorted(histories.items()):
         recipe = dict(zip(RECIPE_KEYS, key, strict=True))
-        runs[method_name(recipe)][key[1]].append(Run(Path(), recipe, list(history), finished=True))
+        if (key[2] >= FIRST_NEW_SEED) == of_the_repeat:
+            runs[method_name(recipe)][key[1]].append(Run(Path(), recipe, list(history), finished=True))
     return runs
 
 
@@ -98,6 +109,11 @@ def draw() -> None:
     print_table(
         ("VL Norm less", *(f"at {rate:g}" for rate in rates), f"at own best ({best[OURS]:g})", "its best"), rows
     )
+    if again := read(of_the_repeat=True):
+        ours, theirs = ([summarize_run(one, 8, None) for one in again[name][1e-4]] for name in (OURS, "DAPO Norm"))
+        means = (fmean(one["final_avg"] for one in side) for side in (ours, theirs))
+        gap = difference(ours, theirs, key="final_avg")
+        print("The repeat: {:.3f} less {:.3f} is {value:+.3f} ± {margin:.3f}".format(*means, **gap))
 
     plots.score_against("learning rate", finals, "final Avg@8").savefig(IMAGES / "study_final.png", dpi=110)
     for rate in rates:
@@ -106,6 +122,6 @@ def draw() -> None:
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] not in (["run"], ["collect"], ["draw"]):
+    if sys.argv[1:2] not in (["run"], ["repeat"], ["collect"], ["draw"]):
         sys.exit(__doc__)
     globals()[sys.argv[1]](*sys.argv[2:])
