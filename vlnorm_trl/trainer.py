@@ -249,7 +249,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         if self._engine:
             self._engine.shut_down()
             self._engine = None
-        self.accelerator.end_training()
+        self._processes.end()
 
     def _make_batch(self, rows: list[Row], tape: Tape) -> Batch:
         """Through the outermost `_generate_and_score_completions`, so that a subclass sees the rows and the batch."""

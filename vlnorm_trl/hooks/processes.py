@@ -1,6 +1,7 @@
 """What the processes of a run do together: share out rows, agree on a speed-up, and say a thing once."""
 
 import logging
+import time
 from typing import Any
 
 from accelerate import Accelerator
@@ -34,3 +35,9 @@ class Processes:
         if obstacle and fallback:
             self.warn_once(f"{fallback}, because of {obstacle}.")
         return not obstacle
+
+    def end(self) -> None:
+        self._accelerator.end_training()
+        if self._accelerator.num_processes > 1:
+            # Gloo's threads cannot be joined, and one that frees its last tensors as Python exits aborts the process.
+            time.sleep(0.5)
