@@ -14,6 +14,7 @@ quickstart: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --ignore tests/test_vllm.py
+	$(BIN)/pytest -n 2 tests/devices
 
 test-vllm: .venv-vllm/installed
 	.venv-vllm/bin/python -c 'import vllm'

@@ -22,6 +22,7 @@ os.environ |= {
 }
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+collect_ignore = ["devices"]  # they need a process of their own
 
 
 @pytest.fixture

@@ -3,12 +3,16 @@
 import json
 import os
 import sys
+from datetime import timedelta
 from pathlib import Path
 
+import torch
+import transformers
 from accelerate import DistributedType, PartialState
-from harness import ALL_OFF, logged, make_trainer
+from harness import ALL_OFF, flat, logged, make_trainer
 from test_dynamic_sampling import KEPT, ONLY_SOME
 from test_evaluation import SCRIPT, SETS
+from torch.distributed.tensor import DTensor
 from transformers import Trainer
 
 from vlnorm_trl.cli import main
@@ -36,6 +40,50 @@ def allow_fsdp_on_cpus():
         create(trainer)
 
     Trainer.create_accelerator_and_postprocess = as_if_on_gpus
+
+
+def allow_bf16_on_cpus():
+    transformers.training_args.is_torch_bf16_gpu_available = lambda: True
+
+
+def master_weights_in_bf16(model, folder, common):
+    """DeepSpeed's float32 weights after a plain step, after two of Adam at the paper's rate, and after a resume."""
+    from deepspeed.utils import safe_get_full_fp32_param
+
+    def masters(name, resume=None, **options):
+        trainer = make_trainer(model, folder / name, bf16=True, **common, **options)
+        trainer.train(resume)
+        assert trainer.model.dtype == torch.bfloat16
+        return flat(safe_get_full_fp32_param(parameter) for parameter in trainer.model.parameters())
+
+    allow_bf16_on_cpus()
+    adam = {"optim": "adamw_torch", "learning_rate": 1e-6, "max_steps": 2, "save_strategy": "steps", "save_steps": 1}
+    found = {"sgd": masters("sgd"), "adam": masters("adam", **adam)}
+    return found | {"resumed": masters("adam_resumed", folder / "adam/checkpoint-1", **adam)}
+
+
+def gradients_stay_sharded(model, folder, **options):
+    """After each backward pass of a step."""
+    trainer, found = make_trainer(model, folder, **options), []
+    backward = trainer.accelerator.backward
+
+    def noting(*args, **kwargs):
+        backward(*args, **kwargs)
+        found.append(all(isinstance(parameter.grad, DTensor) for parameter in trainer.model.parameters()))
+
+    trainer.accelerator.backward = noting
+    trainer.train()
+    return found
+
+
+def shorten_the_timeout_after_a_save():
+    save = Trainer._save_checkpoint
+
+    def save_then_shorten(*args):
+        save(*args)
+        torch.distributed.distributed_c10d._set_pg_timeout(timedelta(seconds=float(os.environ["TIMEOUT_SECONDS"])))
+
+    Trainer._save_checkpoint = save_then_shorten
 
 
 def check_updates(model, folder):
@@ -82,6 +130,12 @@ def check_updates(model, folder):
     trainer = make_trainer(model, folder / "filler", script, max_tokens_per_pass=1, **common)
     trainer.train()
     results["entropy_with_filler"] = logged(trainer, "entropy")[0]
+    if trainer.is_fsdp_enabled:
+        results["sharded"] = [
+            gradients_stay_sharded(model, folder / "sharded", **common, **options) for options in ({}, ALL_OFF)
+        ]
+    if deepspeed:
+        results["masters"] = {key: own.tolist() for key, own in master_weights_in_bf16(model, folder, common).items()}
     if trainer.is_world_process_zero():
         (folder / "results.json").write_text(json.dumps(results))
     trainer.end()
@@ -90,6 +144,9 @@ def check_updates(model, folder):
 if __name__ == "__main__":
     if os.environ.get("ACCELERATE_USE_FSDP") == "true":
         allow_fsdp_on_cpus()
-    if sys.argv[1] in ("train", "check"):
+    if "TIMEOUT_SECONDS" in os.environ:
+        shorten_the_timeout_after_a_save()
+    if sys.argv[1] in ("train", "check", "eval"):
+        allow_bf16_on_cpus()
         sys.exit(main(sys.argv[1:]))
     check_updates(sys.argv[1], Path(sys.argv[2]))

@@ -5,14 +5,17 @@ import os
 from collections import Counter
 
 import formula
+import pytest
+from accelerate import PartialState
 from accelerate.utils import gather_object
 from datasets import Dataset
 from harness import make_trainer
+from sleeping import Sleeper
 from trl.generation import vllm_generation
 
-from vlnorm_trl import VLNormGRPOTrainer
 from vlnorm_trl.batches import unpadded
 from vlnorm_trl.data.puzzles import distinct_puzzles
+from vlnorm_trl.hooks import devices
 from vlnorm_trl.shipped import model_path
 
 STARTER = model_path("starter")
@@ -23,28 +26,39 @@ RECIPE = [
     *("--max_completion_length", "60", "--max_steps", "2", "--save_steps", "1", "--max_eval_questions", "2"),
     *("--dataset_train_split", "train[:64]", "--logging_steps", "1", "--lr_scheduler_type", "constant"),
 ]
-END = VLNormGRPOTrainer.end
 
 
-def share_engine(set_attribute):
-    start, engines, launched = vllm_generation.LLM, [], "LOCAL_RANK" in os.environ
+class SharedEngine:
+    """Every trainer gets one engine, which can sleep. Only after `let_go` does `end()` really shut it down."""
 
-    def engine(**options):
-        if not engines:
-            engines.append(
-                start(
-                    **options
-                    | {"max_model_len": 256, "max_num_seqs": 64, "max_num_batched_tokens": 2048, "enforce_eager": True}
-                )
-            )
-        for name in (
-            () if launched else ("RANK", "LOCAL_RANK", "WORLD_SIZE")
-        ):  # or the next trainer would wait for others
-            os.environ.pop(name)
-        return copy.copy(engines[0])
+    def __init__(self, patch):
+        self._start, self._llm, self._launched = vllm_generation.LLM, None, "LOCAL_RANK" in os.environ
+        self._kept = pytest.MonkeyPatch()
+        patch.setattr(vllm_generation, "LLM", self._engine)
+        patch.setattr(devices, "vllm_can_sleep", lambda: True)
 
-    set_attribute(vllm_generation, "LLM", engine)
-    set_attribute(VLNormGRPOTrainer, "end", lambda self: None)
+    def _engine(self, **options):
+        from vllm.distributed import parallel_state
+
+        self.options = options
+        if self._llm is None:
+            sizes = {"max_model_len": 512, "max_num_seqs": 256, "max_num_batched_tokens": 4096}
+            self._llm = self._start(**options | sizes | {"enforce_eager": True, "enable_sleep_mode": False})
+            self.sleeper = Sleeper(self._llm)
+            for owner, name in (
+                (self.sleeper, "shut_down"), (PartialState, "destroy_process_group"),
+                (parallel_state, "destroy_model_parallel"), (parallel_state, "destroy_distributed_environment"),
+            ):  # fmt: skip
+                self._kept.setattr(owner, name, lambda *_: None)
+        self._llm.wake_up()
+        self.sleeper.calls.clear()
+        if not self._launched:  # or the next trainer would wait for others
+            for name in ("RANK", "LOCAL_RANK", "WORLD_SIZE"):
+                os.environ.pop(name)
+        return copy.copy(self._llm)
+
+    def let_go(self):
+        self._kept.undo()
 
 
 def odd_sum(completion_ids, **kwargs):

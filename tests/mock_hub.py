@@ -5,6 +5,7 @@ import hashlib
 import json
 import re
 import threading
+import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 COMMIT = "a" * 40
@@ -21,6 +22,7 @@ class MockHub(ThreadingHTTPServer):
         self.repos = {}  # id -> path -> bytes
         self.tokens = set()
         self.refuses_commits = False
+        self.seconds_a_commit = 0
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -58,6 +60,7 @@ class _Handler(BaseHTTPRequestHandler):
             files = json.loads(body)["files"]
             return self.reply({"files": [{**file, "uploadMode": "regular", "shouldIgnore": False} for file in files]})
         if commit := re.match(r"/api/models/(.+)/commit/", self.path):
+            time.sleep(hub.seconds_a_commit)
             if hub.refuses_commits:
                 return self.reply({"error": "Storage is full"}, 403)
             for entry in map(json.loads, body.splitlines()):

@@ -1,11 +1,13 @@
 """`vlnorm check`: each check passes, and fails when what it guards is broken."""
 
 import re
+from unittest.mock import Mock
 
 import pytest
 import torch
 
 from vlnorm_trl import VLNormGRPOTrainer
+from vlnorm_trl.checkup import memory
 from vlnorm_trl.hooks.forward import Forward
 from vlnorm_trl.hooks.update import Update
 
@@ -85,3 +87,30 @@ def test_out_of_memory_names_the_key(check, monkeypatch, columns, overrides, key
     monkeypatch.setattr(torch.nn.Embedding, "forward", small_device)
     code, failed, text = check("--max_completion_length", 500, *overrides)
     assert (code, failed, f"Lower `{key}`" in text) == (1, ["memory"], True)
+
+
+@pytest.mark.parametrize(
+    ("error", "advice"),
+    [
+        (ValueError("No available memory for the cache blocks. Try increasing `gpu_memory_utilization`"), "Raise"),
+        (ValueError("larger than the available KV cache memory. Try increasing `gpu_memory_utilization`"), "Raise"),
+        (ValueError("Free memory on device on startup is less than desired GPU memory utilization"), "Lower"),
+        (RuntimeError("CUDA out of memory occurred when warming up sampler with 256 dummy requests"), "Lower"),
+    ],
+)
+def test_vllms_own_memory_errors_say_which_way_to_go(check, monkeypatch, error, advice):
+    def _init_vllm(*args, **kwargs):
+        raise error
+
+    monkeypatch.setattr(VLNormGRPOTrainer, "__init__", _init_vllm)
+    code, failed, text = check()
+    assert (code, failed, f"{advice} `vllm_gpu_memory_utilization`" in text) == (1, ["memory"], True)
+
+
+def test_a_sleeping_engine_does_not_count_as_memory_in_use(check, monkeypatch):
+    gb = 10**9
+    # torch has reserved 50 GB, of which vLLM has given 24 back to the driver. At the peak there were 3 more.
+    figures = {"mem_get_info": (54 * gb, 80 * gb), "memory_reserved": 50 * gb, "max_memory_reserved": 53 * gb}
+    meter = Mock(**{f"{name}.return_value": value for name, value in figures.items()})
+    monkeypatch.setattr(memory, "meter_of", lambda device: meter)
+    assert re.search(r"29\.0 of 80 GB a device.*host memory", check()[2])

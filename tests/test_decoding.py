@@ -112,26 +112,6 @@ def test_falls_back_to_trl_and_says_so_once(tiny, tmp_path, caplog, uncovered):
     assert caplog.text.count("Generating with TRL's own loop") == 1
 
 
-@pytest.mark.parametrize("change", [None, "hook", "patched class"])
-@pytest.mark.parametrize("kind", ["qwen2", "llama"])
-def test_the_lean_step_runs_only_where_it_agrees(tmp_path, monkeypatch, kind, change):
-    model = load(save_tiny_model(kind, tmp_path, attention_bias=True, mlp_bias=True))
-    for parameter in model.parameters():  # norms and biases start out as ones and zeros
-        parameter.data += 0.1 * torch.randn_like(parameter)
-    mlp, calls = model.model.layers[0].mlp, []
-    if change == "hook":
-        mlp.register_forward_hook(lambda module, args, output: output * 2)
-    forward = type(mlp).forward
-    monkeypatch.setattr(
-        type(mlp), "forward", lambda *args: calls.append(1) or forward(*args) * (2 if change == "patched class" else 1)
-    )
-    config = GenerationConfig(max_new_tokens=40, eos_token_id=END_TOKENS, pad_token_id=END, min_new_tokens=10)
-    expected = model.generate(**prompts(), generation_config=config)
-    calls.clear()
-    assert torch.equal(model.generate(**prompts(), generation_config=config, custom_generate=decode), expected)
-    assert (len(calls) == 4) == (change is None)  # two layers, for the prompt and for the step that is checked
-
-
 def test_lora_takes_the_fast_loop(tiny, tmp_path, caplog):
     extras = {"rollout_func": None, "peft_config": LoraConfig(target_modules="all-linear", init_lora_weights=False)}
     sampled = [

@@ -7,12 +7,15 @@ import re
 import formula
 import pytest
 import torch
-from engine import PUZZLES, RECIPE, STARTER, among, gap, share_engine, vllm_trainer
+from engine import PUZZLES, RECIPE, STARTER, SharedEngine, among, gap, vllm_trainer
 from harness import GROUP, flat, load, relative_error
+from launching import launch
 from peft import LoraConfig
-from test_distributed import launch
+from safetensors.torch import load_file
 from transformers import TrainerCallback
 from trl.generation.vllm_generation import VLLMGeneration
+
+from vlnorm_trl.hooks import devices
 
 pytest.importorskip("vllm")
 one_engine = pytest.mark.xdist_group("engine")
@@ -21,8 +24,9 @@ one_engine = pytest.mark.xdist_group("engine")
 @pytest.fixture(scope="module")
 def engine():
     with pytest.MonkeyPatch.context() as patch:
-        share_engine(patch.setattr)
-        yield
+        shared = SharedEngine(patch)
+        yield shared
+        shared.let_go()
 
 
 @one_engine
@@ -91,7 +95,9 @@ def test_a_limit_that_cuts_responses_is_named(engine, tmp_path, caplog):
 def test_commands(engine, vlnorm, tmp_path, caplog):
     arguments = ["train", *RECIPE, "--dynamic_sampling", "--use_peft", "--lora_target_modules", "all-linear"]
     assert vlnorm(*arguments, "--output_dir", "run")[0] == 0
-    assert "sleep mode needs a GPU" in caplog.text
+    assert engine.sleeper.calls["sleep"] > engine.sleeper.calls["shutdown"] == 1
+    assert vlnorm(*arguments, "--output_dir", "again", "--resume_from_checkpoint", "run/checkpoint-1")[0] == 0
+    torch.testing.assert_close(*(load_file(f"{run}/adapter_model.safetensors") for run in ("run", "again")))
     log = json.loads((tmp_path / "run/trainer_state.json").read_text())["log_history"]
     assert [entry["step"] for entry in log if "eval_avg@8" in entry] == [0, 2]
 
@@ -102,6 +108,39 @@ def test_commands(engine, vlnorm, tmp_path, caplog):
     assert completions(1) != completions(2)
     assert vlnorm("variance", *RECIPE, "--prompts", 2, "--responses", 16, "--output_dir", "probe")[0] == 0
     assert "exponent" in (tmp_path / "probe/variance.json").read_text()
+    assert (engine.sleeper.calls["shutdown"], engine.sleeper.faults) == (1, [])
+    assert "Shutting down failed" not in caplog.text
+
+
+@one_engine
+def test_control_the_sleeping_engine_refuses_and_forgets(engine, tmp_path):
+    llm = vllm_trainer(tmp_path, vllm_enable_sleep_mode=True).vllm_generation.llm
+    model = llm.llm_engine.model_executor.driver_worker.model_runner.model
+    for call in (lambda: llm.generate(["1"]), lambda: model.load_weights([]), llm.llm_engine.engine_core.shutdown):
+        with pytest.raises(RuntimeError, match="sleep"):
+            call()
+    engine.sleeper.faults.clear()
+    assert all(parameter.isnan().all() for parameter in model.parameters())
+
+
+@one_engine
+def test_without_a_gpu_the_engine_stays_awake(engine, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(devices, "vllm_can_sleep", lambda: False)
+    vllm_trainer(tmp_path, vllm_enable_sleep_mode=True)
+    assert ("sleep mode needs a GPU" in caplog.text, engine.options["enable_sleep_mode"]) == (True, False)
+
+
+@one_engine
+def test_results_come_before_a_shutdown_that_fails(engine, vlnorm, monkeypatch, caplog, capsys):
+    def fail():
+        print("shutting down")
+        raise RuntimeError("CUDA error: invalid argument")
+
+    assert vlnorm("eval", *RECIPE, "--output_dir", "first")[0] == 0
+    monkeypatch.setattr(engine.sleeper, "shut_down", fail)
+    code, out, _ = vlnorm("check", *RECIPE)
+    assert (code, out.index("versions") < out.index("shutting down")) == (0, True)
+    assert "Shutting down failed" in caplog.text
 
 
 @one_engine
@@ -110,14 +149,15 @@ def test_check_finds_an_engine_with_stale_weights(engine, vlnorm, monkeypatch):
     assert (code, bool(re.search("vLLM +ok", out))) == (0, True)
     sync, calls = VLLMGeneration.sync_weights, []
     monkeypatch.setattr(VLLMGeneration, "sync_weights", lambda self: calls or calls.append(sync(self)))
-    code, out, error = vlnorm("check", *RECIPE)
+    code, out, error = vlnorm("check", *RECIPE, "--vllm_enable_sleep_mode", "false")
     assert (code, bool(re.search("vLLM +FAILED", out)), "does not sample from the trained" in error) == (1, True, True)
 
 
 @pytest.mark.parametrize("config", ["two_cpu", "zero3", "fsdp2"])
-def test_two_processes(tmp_path, config):
+def test_two_processes(tmp_path, config, hub, monkeypatch):
+    monkeypatch.setenv("HF_TOKEN", "hf_not_a_real_token")
     ran = launch(config, "vllm_worker", tmp_path, *["recipe"] * (config == "zero3"))
-    assert "Traceback" not in ran.stderr
+    assert "Traceback" not in ran.stderr and "Shutting down failed" not in ran.stderr
     results = json.loads((tmp_path / "results.json").read_text())
     before, training, after = results["sampled"][:8], results["sampled"][8:-8], results["sampled"][-8:]
     assert [row["ids"] for row in before[:4]] != [row["ids"] for row in before[4:]], "the ranks must draw apart"
@@ -136,3 +176,5 @@ def test_two_processes(tmp_path, config):
     if config == "zero3":
         assert relative_error(*(flat(load(tmp_path / run).parameters()) for run in ("resumed", "whole"))) < 1e-6
         assert all(re.search(f"{check} +ok", ran.stdout) for check in ("gradient", "vLLM"))
+        assert "ZeRO-3, bfloat16" in ran.stdout
+        assert hub.repos["user/model"]["model.safetensors"] == (tmp_path / "whole/model.safetensors").read_bytes()

@@ -5,8 +5,9 @@ import os
 import sys
 from pathlib import Path
 
-from distributed_worker import allow_fsdp_on_cpus
-from engine import END, PUZZLES, RECIPE, share_engine, vllm_trainer
+import pytest
+from distributed_worker import allow_bf16_on_cpus, allow_fsdp_on_cpus
+from engine import PUZZLES, SharedEngine, vllm_trainer
 from harness import logged
 
 from vlnorm_trl.cli import main
@@ -14,8 +15,13 @@ from vlnorm_trl.cli import main
 folder = Path(sys.argv[1])
 if os.environ.get("ACCELERATE_USE_FSDP") == "true":
     allow_fsdp_on_cpus()
-share_engine(setattr)
-common = {"per_device_train_batch_size": 2, "responses_per_step": 12, "learning_rate": 3.0}
+engine = SharedEngine(pytest.MonkeyPatch())
+common = {
+    "per_device_train_batch_size": 2,
+    "responses_per_step": 12,
+    "learning_rate": 3.0,
+    "vllm_enable_sleep_mode": True,
+}
 common |= {"use_cpu": False, "ddp_backend": "gloo"} if os.environ.get("ACCELERATE_USE_DEEPSPEED") == "true" else {}
 
 # A pass with no backward one comes before each sync of the weights.
@@ -47,8 +53,18 @@ if trainer.is_world_process_zero():
     (folder / "results.json").write_text(json.dumps(results))
 
 if sys.argv[2:] == ["recipe"]:
-    arguments = ["train", *RECIPE, "--dynamic_sampling", "true"]
-    assert main(["check", *RECIPE]) == main([*arguments, "--output_dir", str(folder / "whole")]) == 0
+    allow_bf16_on_cpus()
+    recipe = ["--config", "dapo_vl_norm", "--model_name_or_path", "starter", "--dataset_name", "generated:3"]
+    recipe += ["--dataset_train_split", "train[:64]", "--dataset_test_split", "test[:2]", "--max_steps", "2"]
+    recipe += ["--prompt_template", "{nums}={target}<think>", "--max_completion_length", "60", "--save_steps", "1"]
+    recipe += ["--generation_batch_size", "16", "--responses_per_step", "16", "--learning_rate", "1e-3"]
+    pushing = ["--push_to_hub", "--hub_model_id", "user/model"]
+    assert main(["check", *recipe]) == main(["train", *recipe, "--output_dir", str(folder / "whole"), *pushing]) == 0
     checkpoint = str(folder / "whole/checkpoint-1")
-    assert main([*arguments, "--output_dir", str(folder / "resumed"), "--resume_from_checkpoint", checkpoint]) == 0
-END(trainer)
+    assert (
+        main(["train", *recipe, "--output_dir", str(folder / "resumed"), "--resume_from_checkpoint", checkpoint]) == 0
+    )
+    assert main(["eval", "--model", str(folder / "whole"), "--output_dir", str(folder / "scores")]) == 0
+assert not engine.sleeper.faults
+engine.let_go()
+trainer.end()

@@ -4,21 +4,21 @@
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 import transformers
 from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
 
-from . import lean_step
 from .kv_cache import AppendingLayer
 from .ownership import replaced_method
 from .versions import CACHE_KEYWORDS
 
 # Retiring rows copies the cache, so it waits until this share of the batch has finished.
 RETIRE_SHARE = 1 / 8
+# Asking how many rows are unfinished stalls the device, so it is done only every so many tokens.
+TOKENS_A_LOOK = 2
 
 # Rows may leave the batch under these: they keep no state for a row, but for what `_keep_rows` moves.
 _COVERED_PROCESSORS = (
@@ -32,8 +32,6 @@ _COVERED_PROCESSORS = (
 _KNOWN_INPUTS = {"attention_mask", "position_ids", *CACHE_KEYWORDS, "use_cache", "logits_to_keep"}
 # `generate` calls these for every token, and this loop does not.
 _BYPASSED = ("prepare_inputs_for_generation", "_update_model_kwargs_for_generation", "_prefill", "_sample")
-
-Step = Callable[[torch.Tensor, torch.Tensor | None, torch.Tensor], torch.Tensor]  # ids, mask, positions to logits
 
 
 class NotCovered(Exception):
@@ -50,10 +48,7 @@ def decode(
     share_prefill: bool = True,
     **model_kwargs: Any,
 ) -> torch.Tensor:
-    """Prompts and completions, padded after each row's end, as `generate` returns them.
-
-    Like `generate`, it waits for the device once a token, to learn how many rows are unfinished.
-    """
+    """Prompts and completions, padded after each row's end, as `generate` returns them."""
     cache: Any = next((model_kwargs[key] for key in CACHE_KEYWORDS if key in model_kwargs), None)
     _check_covered(model, cache, logits_processor, generation_config, model_kwargs)
     cache.layers = [AppendingLayer() if type(layer) is DynamicLayer else layer for layer in cache.layers]
@@ -66,57 +61,37 @@ def decode(
     if share_prefill:
         first, owner = _repeated_rows(torch.cat([input_ids, positions], dim=1))
         logits = next_logits(input_ids[first], None if mask is None else mask[first], positions[first])[owner]
-        cache.batch_select_indices(owner)
+        _keep_rows(cache, [], owner)
     else:
         logits = next_logits(input_ids, mask, positions)
 
     pad_id = generation_config.pad_token_id or 0
     output = input_ids.new_full((len(input_ids), generation_config.max_length), pad_id)
     rows = torch.arange(len(input_ids), device=input_ids.device)
-    sequences, positions, running = input_ids, positions[:, -1:], torch.ones_like(rows, dtype=torch.bool)
-    step: Step | None = None
+    running = torch.ones_like(rows, dtype=torch.bool)
+    sequences, positions = input_ids, positions[:, -1:]
+    longest = rows.new_full((), input_ids.shape[1])
     while True:
         scores = logits_processor(sequences, logits.to(sequences.device))
         tokens = sample_tokens(scores) if generation_config.do_sample else scores.argmax(-1)
         sequences = torch.cat([sequences, torch.where(running, tokens, pad_id)[:, None]], dim=1)
+        longest += running.any()
         running = running & ~stopping_criteria(sequences, None)
-        unfinished = int(running.sum())
-        if not unfinished or (retire_finished_rows and unfinished <= (1 - RETIRE_SHARE) * len(rows)):
-            output[rows, : sequences.shape[1]] = sequences
+        if (generation_config.max_length - sequences.shape[1]) % TOKENS_A_LOOK == 0:
+            unfinished, width = torch.stack([running.sum(), longest]).tolist()
+            retires = retire_finished_rows and unfinished <= (1 - RETIRE_SHARE) * len(rows)
+            if retires or not unfinished:
+                output[rows, : sequences.shape[1]] = sequences
             if not unfinished:
-                return output[:, : sequences.shape[1]]
-            kept = _closing_ranks(running, unfinished)
-            cache.batch_select_indices(kept)
-            _keep_rows(logits_processor, kept)
-            rows, sequences, positions, running = rows[kept], sequences[kept], positions[kept], running[kept]
-            mask = None if mask is None else mask[kept]
+                return output[:, :width]
+            if retires:
+                kept = running.nonzero_static(size=unfinished).squeeze(1)
+                _keep_rows(cache, logits_processor, kept)
+                rows, sequences, positions, running = rows[kept], sequences[kept], positions[kept], running[kept]
+                mask = None if mask is None else mask[kept]
         positions = positions + 1
         mask = None if mask is None else torch.nn.functional.pad(mask, (0, 1), value=1)
-        if step is None:
-            logits = next_logits(sequences[:, -1:], mask, positions)
-            step = _checked_lean_step(model, cache, logits, sequences[:, -1:], mask, positions) or next_logits
-        else:
-            logits = step(sequences[:, -1:], mask, positions)
-
-
-def _checked_lean_step(
-    model: transformers.PreTrainedModel,
-    cache: Any,
-    logits: torch.Tensor,
-    ids: torch.Tensor,
-    mask: torch.Tensor | None,
-    positions: torch.Tensor,
-) -> Step | None:
-    """The lean step, if on a few rows it repeats the step that has just given `logits`."""
-    if not lean_step.covers(model, cache):
-        return None
-    few = slice(None, None, max(1, len(ids) // 2))
-    step, before = lean_step.LeanStep(model), [AppendingLayer() for _ in cache.layers]
-    for copy, layer in zip(before, cache.layers, strict=True):
-        copy.update(layer.keys[few, :, :-1], layer.values[few, :, :-1])
-    again = step(before, ids[few], None if mask is None else mask[few], positions[few])
-    agrees = (again - logits[few]).abs().max() <= 1e-4 * logits[few].abs().max()
-    return partial(step, cache.layers) if agrees else None
+        logits = next_logits(sequences[:, -1:], mask, positions)
 
 
 def sample_tokens(scores: torch.Tensor) -> torch.Tensor:
@@ -132,14 +107,11 @@ def sample_tokens(scores: torch.Tensor) -> torch.Tensor:
     return block * size + blocks[torch.arange(rows, device=scores.device), block].multinomial(1).squeeze(1)
 
 
-def _closing_ranks(running: torch.Tensor, count: int) -> torch.Tensor:
-    """The running rows, in an order that leaves most of them in place: the last ones fill the gaps."""
-    places = torch.arange(len(running), device=running.device)
-    return places[:count].masked_scatter(~running[:count], places[count:][running[count:]])
-
-
-def _keep_rows(processors: transformers.LogitsProcessorList, kept: torch.Tensor) -> None:
-    """The repetition penalty holds each row's count of padding tokens."""
+def _keep_rows(cache: DynamicCache, processors: Iterable[Any], kept: torch.Tensor) -> None:
+    """Layers may lie on several devices, and the repetition penalty holds each row's count of padding tokens."""
+    for layer in cache.layers:
+        if layer.is_initialized:
+            layer.batch_select_indices(kept.to(layer.keys.device))
     for processor in processors:
         if isinstance(counts := getattr(processor, "prompt_ignore_length", None), torch.Tensor):
             processor.prompt_ignore_length = counts[kept.to(counts.device)]

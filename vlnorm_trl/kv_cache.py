@@ -39,17 +39,8 @@ class AppendingLayer(DynamicLayer):
         return self.keys, self.values
 
     def batch_select_indices(self, indices: torch.Tensor) -> None:
-        if not self._buffers:
-            return
-        indices, length = indices.to(self.keys.device), self.get_seq_length()
-        if len(indices) > len(self.keys):
-            self._buffers = [buffer.index_select(0, indices) for buffer in self._buffers]
-        else:  # copy only the rows that move
-            moved = (indices != torch.arange(len(indices), device=indices.device)).nonzero().squeeze(1)
-            with torch.inference_mode(self._buffers[0].is_inference()), torch.no_grad():
-                for buffer in self._buffers:
-                    buffer.index_copy_(0, moved, buffer.index_select(0, indices[moved]))
-            self._buffers = [buffer[: len(indices)] for buffer in self._buffers]
+        length = self.get_seq_length()
+        self._buffers = [buffer.index_select(0, indices) for buffer in self._buffers]
         self._expose(length)
 
     def _expose(self, length: int) -> None:

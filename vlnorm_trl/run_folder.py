@@ -18,6 +18,7 @@ TRAINER_STATE_FILE = "trainer_state.json"
 PROGRESS_FILE = "vlnorm_state.json"
 KEEP_COUNTS_FILE = "dynamic_sampling.json"
 CHANGES_FILE = "changes.json"
+QUANTIZATION_FILE = "base_quantization.json"
 INCOMPLETE_MARKER = "_incomplete"
 FORMAT_VERSION = 1
 
@@ -110,3 +111,9 @@ def is_finished(run: Path) -> bool:
 def holds_results(run: Path) -> bool:
     """Whether a new run here would overwrite a model, a checkpoint or a history."""
     return is_finished(run) or bool(checkpoints(run)) or (run / METRICS_FILE).exists() or any(run.glob("*.safetensors"))
+
+
+def recipe_of(model: str) -> Path | None:
+    """The recipe of a run folder, or of the run that a checkpoint is in."""
+    folders = [Path(model), Path(model).absolute().parent] if Path(model).is_dir() else []
+    return next((folder / RECIPE_FILE for folder in folders if (folder / RECIPE_FILE).exists()), None)

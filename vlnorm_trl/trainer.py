@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from peft import PeftModel
 
 from . import hub, versions
 from .batches import MADE_WEIGHTS, WEIGHED_LENGTHS, WEIGHTS, Batch, Row, loss_lengths, unpadded
@@ -48,8 +49,13 @@ class VLNormGRPOTrainer(RunLifecycle):
         self._eval_rollouts: list[Rollout] | None = None
         self._tape: Tape | None = None
         self._batch_method_is_rewritten = False
+        given = {name: p.data for name, p in model.named_parameters()} if isinstance(model, PeftModel) else {}
         with swaps.unpacked_vllm_weights() if args.use_vllm else nullcontext():
             super().__init__(model, reward_funcs, args, *rest, **kwargs)
+        if not self.is_deepspeed_enabled:  # which keeps float32 weights of its own
+            devices.keep_adapters_in_float32(self.model, given)
+        if self.is_fsdp_enabled:  # or every device would hold whole gradients until a step's last pass
+            self.accelerator.gradient_state.plugin_kwargs["sync_each_batch"] = True
 
         if args.use_transformers_continuous_batching and (args.bf16 or args.fp16) and self.model.dtype == torch.float32:
             raise InputError(
@@ -80,7 +86,10 @@ class VLNormGRPOTrainer(RunLifecycle):
             versions.restore_step_count(self)
         buffered = self._buffered_inputs
         later = self._update.scores_later()
-        with swaps.batch_made_by(self, partial(self._generation_batch, skip_forward=later)):
+        with (
+            swaps.batch_made_by(self, partial(self._generation_batch, skip_forward=later)),
+            swaps.one_upload_a_shuffle(),
+        ):
             inputs = super()._prepare_inputs(generation_batch)
         if later and self._buffered_inputs is not buffered:
             self._update.score_under_sampling_policy(self._buffered_inputs)
@@ -195,8 +204,9 @@ class VLNormGRPOTrainer(RunLifecycle):
     def _compute_loss(self, model: torch.nn.Module, inputs: Batch) -> torch.Tensor:
         """TRL's objectives are linear in a positive scale on the advantage, and its KL term in β. So a scale on both
         that cancels TRL's own divisor leaves each response with the weight x_i."""
+        weights = inputs[WEIGHTS] if isinstance(inputs, Pass) else loss.current_weights(self, inputs)
         inputs = {"num_items_in_batch": torch.ones(()), **inputs}  # it cancels, so a batch need not have one
-        scale = loss.current_weights(self, inputs) * loss.trl_divisor(self, inputs)
+        scale = weights * loss.trl_divisor(self, inputs)
         advantages = inputs["advantages"] * loss.by_row(scale, like=inputs["advantages"])
         with swaps.scaled_kl(self, scale):
             return super()._compute_loss(model, {**inputs, "advantages": advantages})
@@ -246,10 +256,9 @@ class VLNormGRPOTrainer(RunLifecycle):
             return super().train(*args, **kwargs)
 
     def end(self) -> None:
-        if self._engine:
-            self._engine.shut_down()
-            self._engine = None
-        self._processes.end()
+        """Shut vLLM and the process group down. The run's results are safe by now, so a failure is only logged."""
+        engine, self._engine = self._engine, None
+        self._processes.end(*[engine.shut_down] if engine else [])
 
     def _make_batch(self, rows: list[Row], tape: Tape) -> Batch:
         """Through the outermost `_generate_and_score_completions`, so that a subclass sees the rows and the batch."""

@@ -2,9 +2,11 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
+from peft.utils.integrations import dequantize_module_weight
 from tqdm.auto import tqdm
 
 from ..batches import Row
@@ -31,6 +33,18 @@ def choose_parameters(model: torch.nn.Module, pattern: str | None) -> dict[str, 
     return {name: named[name] for name in names}
 
 
+def dequantize(model: torch.nn.Module, names: Iterable[str]) -> None:
+    """A quantized weight takes no gradient, so its layer becomes a plain one with the same values."""
+    for name in names:
+        if model.get_parameter(name).__class__.__name__ in ("Params4bit", "Int8Params"):
+            path = name.rpartition(".")[0]
+            layer: Any = model.get_submodule(path)
+            weight = dequantize_module_weight(layer).to(model.get_input_embeddings().weight.dtype)  # type: ignore[operator]
+            plain = torch.nn.Linear(layer.in_features, layer.out_features, device="meta")
+            plain.weight, plain.bias = torch.nn.Parameter(weight), layer.bias
+            model.set_submodule(path, plain)
+
+
 class CountSketch:
     """Adds each entry, with a random sign, to one of `size` sums. Inner products keep their expectation, and
     squared norms are off by about sqrt(2 / size). A vector that fits is kept exactly."""
@@ -41,7 +55,10 @@ class CountSketch:
         self._sums = (torch.randperm(length, generator=generator, dtype=torch.int32) % self.size).to(device)
         self._signs = (torch.randint(2, (length,), generator=generator, dtype=torch.int8) * 2 - 1).to(device)
 
-    def __call__(self, vector: torch.Tensor) -> torch.Tensor:
+    def __call__(self, parts: torch.Tensor | Sequence[torch.Tensor]) -> torch.Tensor:
+        """Of one vector, or of tensors on any devices, end to end."""
+        parts = [parts] if isinstance(parts, torch.Tensor) else parts
+        vector = torch.cat([part.flatten().to(self._sums.device, torch.float32) for part in parts])
         return vector.new_zeros(self.size).index_add_(0, self._sums, vector * self._signs)
 
 
@@ -50,6 +67,7 @@ def sample_pool(
 ) -> tuple[Pool, list[str]]:
     """The pool of `responses` for each row, and the names of the parameters that its gradients are taken on."""
     trainer.model.eval().requires_grad_(False)
+    dequantize(trainer.model, choose_parameters(trainer.model, pattern))
     chosen = choose_parameters(trainer.model, pattern)
     parameters = [parameter.requires_grad_() for parameter in chosen.values()]
     sketch = CountSketch(sum(p.numel() for p in parameters), sketch_size, parameters[0].device)
@@ -71,5 +89,5 @@ def sample_pool(
             pool.lengths[number, index] = len(ids)
             if has_signal:
                 gradients = torch.autograd.grad(trainer.response_log_prob(rollout), parameters, materialize_grads=True)
-                pool.scores[number, index] = sketch(torch.cat([part.flatten().float() for part in gradients])).cpu()
+                pool.scores[number, index] = sketch(gradients).cpu()
     return pool, list(chosen)

@@ -7,6 +7,7 @@ import torch
 from torch.distributed.tensor import DTensor
 
 from ..hooks import swaps
+from ..hooks.update import accumulating
 from ..trainer import VLNormGRPOTrainer
 
 ENTRIES_A_TENSOR = 2**16
@@ -19,6 +20,7 @@ class Stepper:
         self._trainer = trainer
         self.rate: float | None = 0.0
         self.gradient = torch.zeros(0)
+        self.reads_gradient = True  # which gathers each tensor, as a real step does not
         # DeepSpeed steps inside its backward pass.
         swaps.wrap_for_good(
             trainer.deepspeed if trainer.is_deepspeed_enabled else trainer.optimizer, "step", self._step
@@ -29,10 +31,10 @@ class Stepper:
         trainer, accelerator = self._trainer, self._trainer.accelerator
         trainer.model_wrapped.train()
         for number, loss in enumerate(losses, start=1):
-            accelerator.gradient_state._set_sync_gradients(number == len(losses))
-            with accelerator.autocast():
-                value = loss()
-            accelerator.backward(value, **({"scale_wrt_gas": False} if trainer.is_deepspeed_enabled else {}))
+            with accumulating(accelerator, trainer.model_wrapped, is_last=number == len(losses)):
+                with accelerator.autocast():
+                    value = loss()
+                accelerator.backward(value, **({"scale_wrt_gas": False} if trainer.is_deepspeed_enabled else {}))
         trainer._get_grad_norm(trainer.model_wrapped)  # which also undoes fp16's loss scale
         trainer.optimizer.step()
         trainer.model_wrapped.zero_grad()
@@ -41,8 +43,9 @@ class Stepper:
     def _step(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         if self.rate is None:
             return step(*args, **kwargs)
-        trained = [parameter for parameter in self._trainer.model.parameters() if parameter.requires_grad]
-        self.gradient = torch.cat([self._sample(parameter) for parameter in trained])
+        if self.reads_gradient:
+            trained = [parameter for parameter in self._trainer.model.parameters() if parameter.requires_grad]
+            self.gradient = torch.cat([self._sample(parameter) for parameter in trained])
         groups = self._trainer.optimizer.param_groups
         rates = [group["lr"] for group in groups]
         for group in groups:

@@ -6,7 +6,6 @@ from functools import partial
 from statistics import fmean
 from typing import Any, NamedTuple
 
-import psutil
 import torch
 from accelerate.utils import gather_object
 from transformers import TrainerCallback
@@ -15,7 +14,7 @@ from ..batches import WEIGHTS, loss_lengths, unpadded
 from ..hooks import swaps
 from ..scores import informative_groups
 from ..trainer import VLNormGRPOTrainer
-from . import formula
+from . import formula, memory
 from .stepper import Stepper
 
 FLOAT32_TOLERANCE, COARSE_TOLERANCE = 1e-4, 0.1
@@ -49,8 +48,8 @@ class Trial(TrainerCallback):
         self.step_seconds.append(time.perf_counter() - self._started)
         if state.global_step == 1:
             gradient = self._stepper.gradient
-            memory = self._memory()
-            self.findings |= {"gradient": self._gradient(gradient), "memory": memory}
+            self.findings["gradient"] = self._gradient(gradient)
+            self.findings["memory"] = self._memory()
             self._stepper.rate = None
         if (
             state.global_step * args.gradient_accumulation_steps >= args.steps_per_generation * args.num_iterations
@@ -157,13 +156,17 @@ class Trial(TrainerCallback):
         }
         batch |= {"advantages": ones(rows), WEIGHTS: ones(rows) / tokens, "num_items_in_batch": ones(())}
         batch["ref_per_token_logps"] = -ones(rows, widths["completion"])
+        meter = memory.meter_of(args.device)
+        if meter:
+            meter.empty_cache()
+            meter.reset_peak_memory_stats()
+        self._stepper.reads_gradient = False
         self._stepper.run([partial(trainer.compute_loss, trainer.model_wrapped, batch)] * 2)
-        if args.device.type == "cuda":
-            peak, total = torch.cuda.max_memory_reserved(), torch.cuda.mem_get_info()[1]
-        else:
-            peak, total = _peak_resident_bytes(), psutil.virtual_memory().total
-        peak = max(gather_object([peak]))
-        return Finding(f"{peak / 1e9:.1f} of {total / 1e9:.0f} GB a process, with passes of {rows} × {tokens} tokens")
+        result = f"with passes of {rows} × {tokens} tokens, {memory.host_peak()}"
+        if meter:
+            peak, total = max(gather_object([memory.device_peak(meter)]))
+            result = f"{peak / 1e9:.1f} of {total / 1e9:.0f} GB a device in the update; {result}"
+        return Finding(result)
 
     def _engine_gap(self) -> Finding:
         trainer, args = self._trainer, self._trainer.args
@@ -193,9 +196,3 @@ class Trial(TrainerCallback):
         )
         cure = "vLLM does not sample from the trained weights. Try `--use_vllm false` or another vLLM, and report it."
         return Finding(result, "" if gap <= allowed else cure)
-
-
-def _peak_resident_bytes() -> int:
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 1024)

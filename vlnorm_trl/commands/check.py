@@ -3,7 +3,6 @@
 import importlib.metadata
 import math
 import tempfile
-import traceback
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
@@ -15,10 +14,11 @@ import torch
 import vlnorm_rewards
 
 from ..callbacks import ShortProgress
+from ..checkup.memory import cure_for
 from ..checkup.trial import Finding, Trial
 from ..console import print_table
 from ..data.checks import token_counts
-from ..errors import RunError
+from ..errors import RunError, first_line
 from ..recipe.assembly import build_trainer
 from ..recipe.settings import Recipe, load_recipe, recipe_values
 from ..trainer import VLNormGRPOTrainer
@@ -53,16 +53,17 @@ def run(options: Namespace) -> None:
             findings = trial.findings
             trainer.add_callback(trial)
             trainer.train()
-        except (MemoryError, RuntimeError) as error:
-            if not isinstance(error, MemoryError | torch.OutOfMemoryError) and "allocate memory" not in str(error):
+        except (MemoryError, RuntimeError, ValueError) as error:
+            if not (cure := cure_for(error, args)):
                 raise
             # The other processes may be waiting for this one, so it reports alone.
-            _report(recipe, findings | {"memory": Finding("out of memory", _memory_cure(recipe, error))}, prints=True)
+            findings["memory"] = Finding(f"out of memory: {first_line(error):.200}", cure)
+            raise RunError(_report(recipe, findings, prints=True)) from error
     findings["time"] = _time(trial, trainer, recipe_values(options.config, options.overrides).get("dynamic_sampling"))
-    is_first = trainer.is_world_process_zero()
-    sharding = _sharding(trainer)
+    failures = _report(recipe, findings, trainer.is_world_process_zero(), _sharding(trainer))
     trainer.end()
-    _report(recipe, findings, is_first, sharding)
+    if failures:
+        raise RunError(failures)
 
 
 def _longest_prompt(recipe: Recipe, trainer: VLNormGRPOTrainer) -> int:
@@ -93,29 +94,14 @@ def _time(trial: Trial, trainer: VLNormGRPOTrainer, dynamic_sampling: bool | Non
     )
 
 
-def _memory_cure(recipe: Recipe, error: BaseException) -> str:
-    frames, args = {frame.name for frame in traceback.extract_tb(error.__traceback__)}, recipe.training
-    vllm = " Or lower `vllm_gpu_memory_utilization`." * args.use_vllm
-    if "_generate" in frames:
-        return (
-            "Sampling ran out of memory. Lower "
-            f"`{'vllm_gpu_memory_utilization' if args.use_vllm else 'max_rows_per_generate'}`."
-        )
-    if "build_trainer" in frames or "_step" in frames:
-        return f"The weights and the optimizer's state do not fit. Shard them with `zero3`, or set `use_peft`.{vllm}"
-    key = "max_tokens_per_pass" if args.max_tokens_per_pass else "per_device_train_batch_size"
-    if not args.max_tokens_per_pass and args.per_device_train_batch_size == 1:
-        key = "max_completion_length"
-    return f"A pass ran out of memory. Lower `{key}`, and keep `activation_checkpointing` on.{vllm}"
-
-
 def _sharding(trainer: VLNormGRPOTrainer) -> str:
     if trainer.is_deepspeed_enabled:
         return f", ZeRO-{trainer.accelerator.state.deepspeed_plugin.zero_stage}"
     return ", FSDP" if trainer.is_fsdp_enabled else ", DDP" * (trainer.args.world_size > 1)
 
 
-def _report(recipe: Recipe, findings: dict[str, Finding], prints: bool, sharding: str = "") -> None:
+def _report(recipe: Recipe, findings: dict[str, Finding], prints: bool, sharding: str = "") -> str:
+    """Returns the cures of the checks that failed."""
     failed = [name for name in _CHECKS if name in findings and findings[name].cure]
     if prints:
         args, installed = (
@@ -132,9 +118,6 @@ def _report(recipe: Recipe, findings: dict[str, Finding], prints: bool, sharding
         )
         rows.append(("versions", "", ", ".join(f"{name} {installed[name]}" for name in _PACKAGES if name in installed)))
         print_table(("check", "", "result"), rows)
-    if failed:
-        raise RunError(
-            "\n".join(f"{name} failed. {findings[name].cure}" for name in failed)
-            if prints
-            else "see the first process."
-        )
+    if failed and not prints:
+        return "see the first process."
+    return "\n".join(f"{name} failed. {findings[name].cure}" for name in failed)

@@ -10,7 +10,7 @@ from ..recipe.assembly import build_trainer
 from ..recipe.datasets import UNNAMED
 from ..recipe.files import parse_overrides
 from ..recipe.settings import WITHOUT_TRAINING, load_recipe
-from ..run_folder import RECIPE_FILE, write_atomically
+from ..run_folder import recipe_of, write_atomically
 
 SCORES_FILE, COMPLETIONS_FILE = "scores.json", "completions.jsonl"
 # Training batch sizes that suit any number of processes. vLLM takes its limit on sequences from them.
@@ -25,7 +25,8 @@ _ANY_PROCESS_COUNT = {
 
 
 def run(options: Namespace) -> None:
-    config = options.config or _recipe_of(options.model)
+    stored = options.model and recipe_of(options.model)
+    config = options.config or (str(stored) if stored else None)
     name = "-".join(Path(options.model or config or "model").parts[-2:]).strip("./-")
     folder = Path(options.output_dir or f"runs/eval-{name}")
     if (folder / SCORES_FILE).exists():
@@ -38,8 +39,8 @@ def run(options: Namespace) -> None:
     if "dataset_name" in given and "eval_datasets" not in given:  # the set to score, not one to hold rows out of
         source = {"path": given["dataset_name"], "split": given.get("dataset_test_split", "test")}
         forced["eval_datasets"] = {UNNAMED: {**source, "config": given.get("dataset_config")}}
-    recipe = load_recipe(config, options.overrides, forced)
-    trainer = build_trainer(recipe, train=False)
+    recipe = load_recipe(config, options.overrides, forced, updates=False)
+    trainer = build_trainer(recipe, train=False, updates=False)
     metrics = trainer.evaluate()
 
     if trainer.is_world_process_zero():
@@ -51,12 +52,6 @@ def run(options: Namespace) -> None:
         _print_scores(metrics, list(trainer.eval_samples), trainer.num_generations_eval)
         print(f"Scores and completions are in {folder}.")
     trainer.end()
-
-
-def _recipe_of(model: str | None) -> str | None:
-    """The recipe of a run folder, or of the run that a checkpoint is in."""
-    folders = [Path(model), Path(model).absolute().parent] if model and Path(model).is_dir() else []
-    return next((str(folder / RECIPE_FILE) for folder in folders if (folder / RECIPE_FILE).exists()), None)
 
 
 def _print_scores(metrics: dict[str, float], sets: list[str], k: int) -> None:

@@ -7,11 +7,14 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+from accelerate import PartialState
+
 from .. import run_folder
 from ..callbacks import MetricsFile
 from ..console import as_dialogue, print_table, printable
 from ..errors import InputError
 from ..history import evaluations, headline_keys
+from ..hooks.processes import check_shared
 from ..recipe.assembly import build_trainer
 from ..recipe.changes import changes_on_resuming
 from ..recipe.settings import Recipe, load_recipe
@@ -23,6 +26,8 @@ SAMPLE_CHARACTERS = 1200
 def run(options: Namespace) -> None:
     recipe = load_recipe(options.config, options.overrides)
     args, folder = recipe.training, Path(recipe.training.output_dir)
+    if not args.save_on_each_node and not folder.is_file():
+        check_shared(folder, PartialState())
     checkpoint = _checkpoint_to_resume(folder, args.resume_from_checkpoint)
     changes = changes_on_resuming(recipe, checkpoint)
     trainer = build_trainer(recipe, evaluate=args.eval_strategy != "no")

@@ -27,7 +27,7 @@ def run(options: Namespace) -> None:
     if args.world_size > 1:
         raise InputError("`vlnorm variance` runs in one process. Start it without a launcher.")
     check_range("--responses", options.responses, 2 * args.num_generations)
-    trainer = build_trainer(recipe, evaluate=False)
+    trainer = build_trainer(recipe, evaluate=False, updates=False)
 
     data = trainer.train_dataset
     rows = [data[i] for i in random.Random(args.seed).sample(range(len(data)), min(options.prompts, len(data)))]
@@ -49,6 +49,7 @@ def run(options: Namespace) -> None:
         "seed": args.seed,
     }
     publish(variance_report(pool, shape, setting), folder)
+    trainer.end()
 
 
 def _check_options(options: Namespace, folder: Path) -> None:

@@ -1,9 +1,15 @@
 """Settings that the machine decides."""
 
 import torch
+from accelerate.state import AcceleratorState
+from accelerate.utils import is_peft_model
 
 from ..config import VLNormGRPOConfig
 from .processes import logger
+
+
+def vllm_can_sleep() -> bool:
+    return torch.accelerator.is_available()
 
 
 def fit_to_machine(args: VLNormGRPOConfig, loads_a_model: bool) -> None:
@@ -21,7 +27,17 @@ def fit_to_machine(args: VLNormGRPOConfig, loads_a_model: bool) -> None:
         spreads = args.world_size > 1 and args.device.type != "cpu"
     if spreads and loads_a_model:
         args.model_init_kwargs = {"device_map": None, **loading}  # TRL's default is "auto"
-    if args.use_vllm and args.vllm_enable_sleep_mode and not torch.accelerator.is_available():
+    if args.use_vllm and args.vllm_enable_sleep_mode and not vllm_can_sleep():
         if args.process_index == 0:
             logger.warning("vLLM's sleep mode needs a GPU. Running without it.")
         args.vllm_enable_sleep_mode = False
+
+
+def keep_adapters_in_float32(model: torch.nn.Module, given: dict[str, torch.Tensor]) -> None:
+    """On a quantized model TRL rounds them to bfloat16, where a small update is lost. `given` has those from before."""
+    if is_peft_model(model) and getattr(model, "is_quantized", False):
+        for name, parameter in model.named_parameters():
+            if parameter.requires_grad:
+                is_a_layer = ".modules_to_save." in name  # it must suit the layers around it, unless under autocast
+                dtype = model.dtype if is_a_layer and AcceleratorState().mixed_precision == "no" else torch.float32
+                parameter.data = given.get(name, parameter.data).to(parameter.device, dtype)  # type: ignore[arg-type]

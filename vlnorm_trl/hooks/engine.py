@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from accelerate.utils.memory import clear_device_cache
 from torch.distributed.fsdp import FSDPModule
 from transformers import set_seed
 
@@ -74,7 +75,10 @@ class Engine:
         if self._trainer.args.vllm_mode == "colocate":
             from vllm.distributed.parallel_state import destroy_distributed_environment, destroy_model_parallel
 
-            self._trainer.accelerator.wait_for_everyone()
-            self._trainer.vllm_generation.llm.llm_engine.engine_core.shutdown()
+            llm = self._trainer.vllm_generation.llm
+            if self._trainer.args.vllm_enable_sleep_mode:  # asleep, its memory would be freed a second time
+                clear_device_cache(garbage_collection=True)
+                llm.wake_up()
+            llm.llm_engine.engine_core.shutdown()
             destroy_model_parallel()
             destroy_distributed_environment()

@@ -30,12 +30,15 @@ class Forward:
         self.depends_on_padding = False
 
     def __call__(self, trls_method: Callable[..., Any], model: torch.nn.Module, *args: Any, **kwargs: Any) -> Any:
+        """The results are on the batch's device, wherever the LM head lies."""
         if self._trainer._is_vlm or self.depends_on_padding:
-            return trls_method(model, *args, **kwargs)
-        if self._trims and not self._trainer._users_own(METHOD):
-            return trls_method(partial(self._trimmed_if_plain, model), *args, **kwargs)
-        with model.register_forward_pre_hook(self._with_positions, with_kwargs=True):
-            return trls_method(model, *args, **kwargs)
+            results = trls_method(model, *args, **kwargs)
+        elif self._trims and not self._trainer._users_own(METHOD):
+            results = trls_method(partial(self._trimmed_if_plain, model), *args, **kwargs)
+        else:
+            with model.register_forward_pre_hook(self._with_positions, with_kwargs=True):
+                results = trls_method(model, *args, **kwargs)
+        return tuple(part.to(self._trainer.accelerator.device) if torch.is_tensor(part) else part for part in results)
 
     def check(self, prompts: Sequence[Sequence[int]], completions: Sequence[Sequence[int]]) -> None:
         """Score two rows of the first batch plainly, with more padding, and trimmed. Every process must call it."""
@@ -77,7 +80,7 @@ class Forward:
             mask = side_by_side(lambda *_: 1, 0, padding)
             with trainer.accelerator.autocast():
                 values = forward(model, input_ids=ids, attention_mask=mask, labels=labels, fused_lm_head=True).log_probs
-            return values[:, 1 - ids.shape[1] :][labels[:, 1:] != IGNORED_LABEL].float()
+            return values[:, 1 - ids.shape[1] :].to(ids.device)[labels[:, 1:] != IGNORED_LABEL].float()
 
         modes = {module: module.training for module in model.modules()}
         model.eval()  # without dropout
@@ -102,24 +105,35 @@ class Forward:
         return model(**self._with_positions(model, (), inputs)[1])
 
     def _trimmed_if_plain(self, model: torch.nn.Module, **inputs: Any) -> Any:
-        mask = inputs["attention_mask"].long()
-        has_holes = (mask.diff(prepend=mask[:, :1] * 0) > 0).sum(1).max() > 1
-        if has_holes or inputs.keys() != {"input_ids", "attention_mask", "labels", "fused_lm_head"}:
+        if inputs.keys() != {"input_ids", "attention_mask", "labels", "fused_lm_head"}:
             return self._plain(model, **inputs)
-        return self._trimmed(model, inputs["input_ids"], mask, inputs["labels"])
+        mask = inputs["attention_mask"].long()
+        labels = inputs["labels"].masked_fill(mask.cumsum(1) <= 1, IGNORED_LABEL)  # nothing predicts a first token
+        stretches = (mask.diff(prepend=mask[:, :1] * 0) > 0).sum(1)
+        sizes = torch.stack([stretches.max(), mask.sum(1).max(), (labels != IGNORED_LABEL).sum()])
+        most_stretches, longest, scored = sizes.tolist()  # in one read, since each stalls a GPU
+        if most_stretches > 1:
+            return self._plain(model, **inputs)
+        return self._trimmed(model, inputs["input_ids"], mask, labels, longest, scored)
 
     def _trimmed(
-        self, model: torch.nn.Module, input_ids: torch.Tensor, mask: torch.Tensor, labels: torch.Tensor
+        self,
+        model: torch.nn.Module,
+        input_ids: torch.Tensor,
+        mask: torch.Tensor,
+        labels: torch.Tensor,
+        longest: int,
+        scored_tokens: int,
     ) -> SimpleNamespace:
         """Move each row to the left edge. Causal attention then needs no mask, since all padding comes last."""
         trainer = self._trainer
-        width = round_up(max(1, int(mask.sum(1).max()) - 1), trainer.pad_to_multiple_of)  # no last token is read
+        width = round_up(max(1, longest - 1), trainer.pad_to_multiple_of)  # no last token is read
         columns = mask.argsort(dim=1, descending=True, stable=True)[:, : width + 1]
         targets = labels.gather(1, columns[:, 1:])
         # Any token can pad but the pad token, at which GPT-2 warns of a missing mask.
         unread = mask.gather(1, columns[:, 1:]) == 0
         input_ids = input_ids.gather(1, columns[:, :-1]).masked_fill(unread, int(trainer._tokenizer.pad_token_id == 0))
-        scored = (targets != IGNORED_LABEL).nonzero(as_tuple=True)
+        scored = (targets != IGNORED_LABEL).nonzero_static(size=scored_tokens).unbind(1)
 
         def keep_scored(module: torch.nn.Module, args: Any, output: Any) -> None:
             hidden = output.last_hidden_state
@@ -131,8 +145,8 @@ class Forward:
         def in_place(values: torch.Tensor | None) -> torch.Tensor | None:
             if values is None:
                 return None
-            places = torch.zeros_like(labels, dtype=torch.bool).scatter(1, columns[:, 1:], targets != IGNORED_LABEL)
-            return values.new_zeros(places[:, 1:].shape).masked_scatter(places[:, 1:].to(values.device), values)
+            places, values = labels[:, 1:] != IGNORED_LABEL, values.to(labels.device)
+            return values.new_zeros(places.shape).masked_scatter(places, values)
 
         return SimpleNamespace(log_probs=in_place(output.log_probs), entropy=in_place(output.entropy))
 

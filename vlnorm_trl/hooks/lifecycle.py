@@ -7,12 +7,16 @@ import copy
 import math
 import shutil
 import time
+from contextlib import nullcontext
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
+from accelerate import PartialState
+from accelerate.utils import is_peft_model
 from datasets import Dataset
+from transformers import BitsAndBytesConfig
 from transformers.trainer_utils import rotate_checkpoints
 from trl import GRPOTrainer
 
@@ -22,7 +26,7 @@ from ..config import VLNormGRPOConfig
 from ..errors import InputError, RunError, first_line
 from ..run_folder import INCOMPLETE_MARKER, Progress
 from . import resume, swaps
-from .processes import Processes
+from .processes import Processes, check_shared
 
 # With fp16, overflows are how the loss scale finds its level, by halving.
 LOSS_SCALE_ALLOWANCE = 32
@@ -46,6 +50,8 @@ class RunLifecycle(GRPOTrainer):
 
     def train(self, resume_from_checkpoint: str | Path | bool | None = None, *args: Any, **kwargs: Any) -> Any:
         """As `Trainer.train`. `resume_from_checkpoint=True` takes the last whole checkpoint."""
+        if self.args.save_strategy != "no" and not self.args.save_on_each_node:
+            check_shared(Path(self.args.output_dir), PartialState())
         checkpoint = resume.checkpoint_to_resume(self.args, resume_from_checkpoint)
         self.progress = Progress.load(checkpoint) if checkpoint else Progress()
         self.keep_counts = run_folder.load_keep_counts(checkpoint) if checkpoint else []
@@ -157,6 +163,17 @@ class RunLifecycle(GRPOTrainer):
         if not Path(checkpoint_folder, INCOMPLETE_MARKER).exists():
             super()._push_from_checkpoint(checkpoint_folder)
 
+    def _finish_current_push(self) -> None:
+        """All processes come here at the end of training, and only the first from `push_to_hub`."""
+        with self._processes.until_first_is_done("checkpoint upload") if self.is_in_train else nullcontext():
+            super()._finish_current_push()
+
+    def _save(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> None:
+        super()._save(output_dir, *args, **kwargs)
+        quantization = getattr(self.model.config, "quantization_config", None)
+        if self.args.should_save and is_peft_model(self.model) and isinstance(quantization, BitsAndBytesConfig):
+            quantization.to_json_file(Path(output_dir or self.args.output_dir, run_folder.QUANTIZATION_FILE))
+
     def create_scheduler(self, num_training_steps: int, optimizer: Any = None) -> Any:
         scheduler = super().create_scheduler(num_training_steps, optimizer)
         self._optimizer_settings = resume.optimizer_settings(optimizer or self.optimizer)
@@ -198,7 +215,7 @@ class RunLifecycle(GRPOTrainer):
         self.save_model(_internal_call=True)
         self.create_model_card(model_name=Path(self.args.hub_model_id or self.args.output_dir).name)
         try:
-            with swaps.already_saved(self):
+            with swaps.already_saved(self), self._processes.until_first_is_done("upload"):
                 return super().push_to_hub(*args, **kwargs)
         except Exception as error:
             repo = self.hub_model_id or self.args.hub_model_id or Path(self.args.output_dir).absolute().name

@@ -1,16 +1,32 @@
 """What the processes of a run do together: share out rows, agree on a speed-up, and say a thing once."""
 
 import logging
+import socket
+import sys
 import time
-from typing import Any
+import uuid
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, ClassVar
 
-from accelerate import Accelerator
+import torch
+from accelerate import Accelerator, PartialState
 from accelerate.utils import gather_object
+from torch.distributed import distributed_c10d
+
+from ..errors import InputError, first_line
+from ..run_folder import write_atomically
+
+SHARING_SECONDS = 10  # for a network file system to show a new file
 
 logger = logging.getLogger("vlnorm_trl")
 
 
 class Processes:
+    _events: ClassVar[Counter[str]] = Counter()  # the store outlives a trainer
+
     def __init__(self, accelerator: Accelerator) -> None:
         self._accelerator = accelerator
         self._said: set[str] = set()
@@ -36,8 +52,52 @@ class Processes:
             self.warn_once(f"{fallback}, because of {obstacle}.")
         return not obstacle
 
-    def end(self) -> None:
-        self._accelerator.end_training()
+    @contextmanager
+    def until_first_is_done(self, event: str) -> Iterator[None]:
+        """The others leave the block only after the first process has. They wait outside any collective, so no
+        timeout can end the job, and the first never waits for them."""
+        self._events[event] += 1
+        if not (torch.distributed.is_initialized() and self._accelerator.num_processes > 1):
+            yield
+            return
+        store, key = distributed_c10d._get_default_store(), f"vlnorm/{event}/{self._events[event]}"
+        try:
+            yield
+        finally:
+            if self._accelerator.is_main_process:
+                store.set(key, "done")
+        while not store.check([key]):
+            time.sleep(0.1)
+
+    def end(self, *shut_down: Callable[[], None]) -> None:
+        with self.until_first_is_done("end"):
+            sys.stdout.flush()
+        for step in (self._accelerator.wait_for_everyone, *shut_down, self._accelerator.end_training):
+            try:
+                step()
+            except Exception as error:  # from vLLM, CUDA or NCCL
+                logger.warning(f"Shutting down failed, which leaves the results as they are: {first_line(error)}")
         if self._accelerator.num_processes > 1:
             # Gloo's threads cannot be joined, and one that frees its last tensors as Python exits aborts the process.
             time.sleep(0.5)
+
+
+def check_shared(folder: Path, state: PartialState) -> None:
+    """Each process writes its part of a checkpoint, and reads the others' on resuming. All must call it."""
+    if state.num_processes == 1:
+        return
+    probe = folder / gather_object([f"_probe-{uuid.uuid4().hex}"])[0]
+    if state.is_main_process:
+        write_atomically(probe, "")
+    state.wait_for_everyone()
+    deadline = time.monotonic() + SHARING_SECONDS
+    while not probe.exists() and time.monotonic() < deadline:
+        time.sleep(0.2)
+    blind = gather_object([] if probe.exists() else [f"{state.process_index} on {socket.gethostname()}"])
+    if state.is_main_process:
+        probe.unlink()
+    if blind:
+        raise InputError(
+            f"Process {blind[0]} does not see the same output folder as the first: a file written to {folder} did not "
+            "appear there. Give an `output_dir` on a file system that all nodes share."
+        )

@@ -10,8 +10,11 @@ from functools import partial, update_wrapper
 from typing import Any
 
 import torch
+import transformers.trainer
 from trl import GRPOTrainer
 from trl.import_utils import is_vllm_available
+from trl.trainer import grpo_trainer
+from trl.trainer import utils as trl_utils
 from trl.trainer.utils import is_async_callable
 
 Wrapper = Callable[..., Any]  # takes the real method, then its arguments
@@ -124,7 +127,40 @@ def scaled_kl(trainer: GRPOTrainer, scale: torch.Tensor) -> AbstractContextManag
 def local_metrics(trainer: GRPOTrainer) -> AbstractContextManager[Any]:
     """TRL's loss gathers its metrics row by row, which takes equally many rows on every process and counts them all.
     Planned passes have neither, so their metrics stay local and are merged once a step. No user code runs here."""
-    return _shadowed(trainer.accelerator, gather=torch.atleast_1d, reduce=lambda tensor, reduction: tensor)
+
+    def to_host(values: torch.Tensor) -> torch.Tensor:
+        return torch.atleast_1d(values).detach().cpu()  # one read, where a minimum on the device takes three
+
+    return _shadowed(trainer.accelerator, gather=to_host, reduce=lambda tensor, reduction: tensor)
+
+
+def one_upload_a_shuffle() -> AbstractContextManager[Any]:
+    """TRL shuffles a batch by an index on the host, which is copied to the device anew for each entry."""
+    permute: Any = getattr(trl_utils, "permute_sequence_dict", None)
+
+    def on_the_device(batch: dict[str, Any], order: torch.Tensor) -> Any:
+        device, *others = {getattr(value, "device", None) for value in batch.values()}
+        return permute(batch, order if others or device is None else order.to(device))
+
+    stack = ExitStack()
+    for module in (trl_utils, grpo_trainer):
+        stack.enter_context(_shadowed(module, permute_sequence_dict=on_the_device))
+    return stack
+
+
+@contextmanager
+def loaded_beforehand(updates: bool) -> Iterator[None]:
+    """TRL says that it ignores `model_init_kwargs` beside a loaded model, though its reference model takes them. And
+    the Trainer refuses a quantized model without adapters, even one that is only to be sampled from."""
+
+    def warning(message: str, *args: Any, **kwargs: Any) -> None:
+        if "already instantiated" not in message:
+            real(message, *args, **kwargs)
+
+    real = grpo_trainer.logger.warning
+    checks = {} if updates else {"validate_quantization_for_training": lambda model: None}
+    with _shadowed(grpo_trainer.logger, warning=warning), _shadowed(transformers.trainer, **checks):
+        yield
 
 
 def generating_with(model: torch.nn.Module, generate: Wrapper) -> AbstractContextManager[None]:

@@ -5,10 +5,11 @@ can be dropped, reordered and moved between processes without changing the gradi
 """
 
 import time
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import torch
+from accelerate import Accelerator
 from accelerate.utils import gather_object
 from transformers import Trainer, TrainerCallback
 
@@ -34,7 +35,16 @@ _OLD, _ROW_NUMBERS = "old_per_token_logps", "row_numbers"
 class Pass(dict[str, torch.Tensor]):
     """A planned batch. It must not go through TRL's generation buffer again."""
 
-    is_filler = False
+    tokens = 0  # that carry loss; none in a filler
+
+
+def accumulating(accelerator: Accelerator, model: torch.nn.Module, is_last: bool) -> AbstractContextManager[Any]:
+    """Around a pass. Where gradients are not sharded, they are exchanged only in a step's last one."""
+    accelerator.gradient_state._set_sync_gradients(is_last)
+    syncs = accelerator.gradient_state.plugin_kwargs.get("sync_each_batch")
+    return (
+        nullcontext() if is_last or syncs or accelerator.distributed_type == "DEEPSPEED" else accelerator.no_sync(model)
+    )
 
 
 class Update:
@@ -91,19 +101,16 @@ class Update:
             return loss
 
         passes, self._held = self._passes(self._held), []
-        always_syncs = trainer.is_deepspeed_enabled or accelerator.gradient_state.plugin_kwargs.get("sync_each_batch")
         is_planned = isinstance(passes[0], Pass)
         metrics = []
         for number, batch in enumerate(passes, start=1):
-            last = number == len(passes)
-            accelerator.gradient_state._set_sync_gradients(last)
             with (
-                nullcontext() if last or always_syncs else accelerator.no_sync(model),
+                accumulating(accelerator, model, is_last=number == len(passes)),
                 swaps.local_metrics(trainer) if is_planned else nullcontext(),
                 taken_metrics(trainer._metrics["train"]) as logged,
             ):
                 loss += Trainer.training_step(trainer, model, Pass(batch), num_items_in_batch)
-            tokens = 0 if getattr(batch, "is_filler", False) else int(batches.loss_lengths(batch).sum())
+            tokens = batch.tokens if is_planned else int(batches.loss_lengths(batch).sum())
             metrics.append((tokens, logged))
         for of_pass in zip(*gather_object([metrics]), strict=True):
             trainer._record(merged(of_pass))
@@ -114,9 +121,9 @@ class Update:
         if not self._can_move_rows(micro_batches):
             return micro_batches
         step = self._gather(batches.concatenate(micro_batches))
-        needed = self._needed(step)
-        self._trainer._record({"update/trained_share": needed.float().mean().item()})
-        return self._cut(step, needed)
+        passes, share = self._cut(step)
+        self._trainer._record({"update/trained_share": share})
+        return passes
 
     def _can_move_rows(self, micro_batches: list[Batch]) -> bool:
         obstacle = None
@@ -145,11 +152,16 @@ class Update:
             gathered[key] = accelerator.gather(value) if value.ndim else value
         return gathered
 
-    def _cut(self, batch: Batch, needed: torch.Tensor) -> list[Pass]:
-        """This process's passes over the needed rows of all processes. All processes get equally many, at least one."""
+    def _cut(
+        self,
+        batch: Batch,
+    ) -> tuple[list[Pass], float]:
+        """This process's passes over the needed rows of all processes, and the share of rows that are needed. All
+        processes get equally many passes, at least one."""
         trainer, args = self._trainer, self._trainer.args
-        prompts, completions = (widths.cpu() for widths in batches.used_widths(batch))
-        lengths, rows = prompts + completions, needed.nonzero().squeeze(1).cpu()
+        facts = torch.stack([*batches.used_widths(batch), batches.loss_lengths(batch), self._needed(batch)])
+        prompts, completions, tokens, needed = facts.long().cpu()  # in one read, since each stalls a GPU
+        lengths, rows = prompts + completions, needed.nonzero().squeeze(1)
         size, ranks = args.per_device_train_batch_size, trainer.accelerator.num_processes
         budget = args.max_tokens_per_pass or size * int(lengths.max())
         plan = plan_passes(lengths[rows], ranks, budget if args.regroup_by_tokens else None, size)
@@ -161,8 +173,9 @@ class Update:
                 continue
             widths = (max(1, int(part[own].max())) for part in (prompts, completions))
             widths = (batches.round_up(width, trainer.pad_to_multiple_of) for width in widths)
-            passes.append(Pass(batches.select(batch, own.to(needed.device), *widths)))
-        return passes
+            passes.append(Pass(batches.select(batch, own.to(facts.device, non_blocking=True), *widths)))
+            passes[-1].tokens = int(tokens[own].sum())
+        return passes, len(rows) / len(needed)
 
     @torch.no_grad()
     def score_under_sampling_policy(self, micro_batches: list[Batch]) -> None:
@@ -183,9 +196,9 @@ class Update:
         whole = self._gather(batches.concatenate(micro_batches))
         logps = torch.zeros_like(whole[_OLD])
         whole[_ROW_NUMBERS] = torch.arange(len(logps), device=logps.device)
-        for part in self._cut(whole, self._needed(whole)):
+        for part in self._cut(whole)[0]:
             values = self._log_probs(part)
-            if not part.is_filler:
+            if part.tokens:
                 logps[part[_ROW_NUMBERS], : values.shape[1]] = values.to(logps.dtype)
         own = trainer._processes.own_share(trainer.accelerator.reduce(logps, "sum"))
         for batch, values in zip(micro_batches, own.chunk(len(micro_batches)), strict=True):
@@ -205,5 +218,4 @@ def _filler(batch: Batch) -> Pass:
     for key in ("prompt_mask", "completion_mask", "tool_mask", batches.WEIGHED_LENGTHS):
         if key in filler:
             filler[key] += 1
-    filler.is_filler = True
     return filler

@@ -1,26 +1,28 @@
 """From a recipe to a trainer. All that can be checked is checked before the model's weights load."""
 
-import json
 import logging
 import re
 from pathlib import Path
 from typing import Any
 
 import transformers
-from trl import get_peft_config, get_quantization_config
+from trl import get_peft_config
 
 from .. import hub, shipped
 from ..callbacks import ShortProgress
 from ..console import printable
 from ..errors import InputError, check_choice, first_line
+from ..hooks import swaps
+from ..hooks.devices import fit_to_machine
 from ..scores import score_names
 from ..trainer import VLNormGRPOTrainer
 from .datasets import UNNAMED, RecipeData
+from .models import adapter_base, load_model
 from .rewards import load_rewards
 from .settings import Recipe, limit_vllm
 
 
-def build_trainer(recipe: Recipe, train: bool = True, evaluate: bool = True) -> VLNormGRPOTrainer:
+def build_trainer(recipe: Recipe, train: bool = True, evaluate: bool = True, updates: bool = True) -> VLNormGRPOTrainer:
     """Reads only the sets that are asked for, and prints what it found in them."""
     transformers.logging.disable_progress_bar()  # those for loading and saving; the Trainer's own stay
     args = recipe.training
@@ -28,7 +30,7 @@ def build_trainer(recipe: Recipe, train: bool = True, evaluate: bool = True) -> 
     path = shipped.model_path(recipe.model.model_name_or_path)
     if not Path(path).exists():
         hub.check_reachable(path)
-    base = _adapter_base(path)
+    base = adapter_base(path)
     tokenizer, model_config = _load_tokenizer_and_config(recipe, path, base or path)
 
     data = RecipeData(recipe.task, tokenizer, _prompt_limit(recipe, model_config))
@@ -50,43 +52,29 @@ def build_trainer(recipe: Recipe, train: bool = True, evaluate: bool = True) -> 
         print(printable(report), flush=True)
         _warn_of_prompt_style(recipe, tokenizer, rows.dataset[0]["prompt"])
 
-    loading = {
+    args.model_init_kwargs = {
         "revision": recipe.model.model_revision,
         "attn_implementation": recipe.model.attn_implementation,
         "dtype": recipe.model.dtype,
         **(args.model_init_kwargs or {}),
     }
-    if base is None:
-        args.model_init_kwargs = loading
-    trainer = VLNormGRPOTrainer(
-        model=path if base is None else _load_adapter(path, loading),
-        reward_funcs=rewards,
-        args=args,
-        train_dataset=rows.dataset,
-        eval_dataset=data.eval_dataset(),
-        processing_class=tokenizer,
-        quantization_config=get_quantization_config(recipe.model),
-        peft_config=get_peft_config(recipe.model) if base is None else None,
-    )
+    fit_to_machine(args, loads_a_model=True)
+    transformers.set_seed(args.seed)  # for weights that the files lack
+    model = load_model(recipe, path, updates)
+    with swaps.loaded_beforehand(updates):
+        trainer = VLNormGRPOTrainer(
+            model=model,
+            reward_funcs=rewards,
+            args=args,
+            train_dataset=rows.dataset,
+            eval_dataset=data.eval_dataset(),
+            processing_class=tokenizer,
+            peft_config=get_peft_config(recipe.model) if base is None else None,
+        )
     trainer.remove_callback(transformers.PrinterCallback)
     if trainer.pop_callback(transformers.ProgressCallback):
         trainer.add_callback(ShortProgress)
     return trainer
-
-
-def _adapter_base(path: str) -> str | None:
-    """The base model's name, if `path` holds a LoRA adapter."""
-    try:
-        found = transformers.utils.find_adapter_config_file(path)
-    except (OSError, ValueError):
-        return None  # loading the config comes next, and gives the cause
-    return json.loads(Path(found).read_text())["base_model_name_or_path"] if found else None
-
-
-def _load_adapter(path: str, loading: dict[str, Any]) -> Any:
-    from peft import AutoPeftModelForCausalLM
-
-    return AutoPeftModelForCausalLM.from_pretrained(path, is_trainable=True, **loading)
 
 
 def _load_tokenizer_and_config(recipe: Recipe, path: str, base: str) -> tuple[Any, Any]:

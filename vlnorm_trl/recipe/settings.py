@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 import yaml
+from accelerate.utils import DeepSpeedPlugin, HfDeepSpeedConfig
 from trl import ModelConfig, TrlParser
 
 from .. import hub, shipped
@@ -77,7 +78,9 @@ def recipe_values(config: str | None, overrides: Sequence[str] = ()) -> dict[str
     return values
 
 
-def load_recipe(config: str | None, overrides: Sequence[str] = (), forced: Mapping[str, Any] | None = None) -> Recipe:
+def load_recipe(
+    config: str | None, overrides: Sequence[str] = (), forced: Mapping[str, Any] | None = None, updates: bool = True
+) -> Recipe:
     values = recipe_values(config, overrides) | dict(forced or {})
     if values["eval_strategy"] == "no":
         values["eval_on_start"] = False
@@ -85,6 +88,8 @@ def load_recipe(config: str | None, overrides: Sequence[str] = (), forced: Mappi
         raise InputError("The recipe needs `model_name_or_path`: a Hub id, a folder, or `starter`.")
     os.environ.update({name: str(value) for name, value in values.get("env", {}).items()})
     _check_extras(values)
+    if not updates:
+        _leave_out_optimizer_sharding(values)
     if values.get("push_to_hub"):
         hub.check_token(values.get("hub_token"))
     try:
@@ -116,6 +121,17 @@ def _check_extras(values: Mapping[str, Any]) -> None:
         check_vllm()
     if values.get("deepspeed") or _launched_with_deepspeed():
         check_deepspeed()
+
+
+def _leave_out_optimizer_sharding(values: dict[str, Any]) -> None:
+    """Below stage 3, DeepSpeed shards only what an update needs, and cannot start without an optimizer."""
+    if values.get("deepspeed"):
+        shards_weights = HfDeepSpeedConfig(values["deepspeed"]).is_zero3()
+    else:
+        shards_weights = _launched_with_deepspeed() and DeepSpeedPlugin().zero_stage == 3
+    if not shards_weights:
+        values.pop("deepspeed", None)
+        os.environ.pop("ACCELERATE_USE_DEEPSPEED", None)
 
 
 def _launched_with_deepspeed() -> bool:
