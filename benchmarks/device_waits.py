@@ -7,11 +7,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests/helpers"))
 
 from on_device import waits_of_both
 
-from vlnorm_trl.console import print_table
+from vlnorm_trl.runs.console import print_table
 
 
 def main() -> None:

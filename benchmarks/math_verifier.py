@@ -12,7 +12,7 @@ from pathlib import Path
 from trl.rewards import accuracy_reward
 
 from vlnorm_rewards import math_reward
-from vlnorm_trl.console import print_table
+from vlnorm_trl.runs.console import print_table
 
 
 def main() -> None:

@@ -16,7 +16,7 @@ from trl import GRPOConfig, GRPOTrainer
 from workload import CAPS, Workload, script_lengths
 
 from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
-from vlnorm_trl.versions import with_installed_names
+from vlnorm_trl.trl_internals.versions import with_installed_names
 
 _PHASES = {
     "_generate": "generation",

@@ -15,9 +15,9 @@ from trl import GRPOTrainer
 
 from vlnorm_trl import VLNormGRPOTrainer
 from vlnorm_trl.checkup.formula import log_probs
-from vlnorm_trl.console import print_table
 from vlnorm_trl.recipe.assembly import build_trainer
 from vlnorm_trl.recipe.settings import load_recipe
+from vlnorm_trl.runs.console import print_table
 from vlnorm_trl.shipped import model_path
 
 QUIET = ["--save_strategy", "no", "--eval_strategy", "no", "--disable_tqdm", "--output_dir", tempfile.mkdtemp()]

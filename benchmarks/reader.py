@@ -10,10 +10,10 @@ from pathlib import Path
 import psutil
 from datasets import Dataset, disable_progress_bars
 
-from vlnorm_trl.console import print_table
 from vlnorm_trl.data.reader import read
 from vlnorm_trl.data.sources import Source
-from vlnorm_trl.tasks import TASKS
+from vlnorm_trl.data.tasks import TASKS
+from vlnorm_trl.runs.console import print_table
 
 FORMATS = {"jsonl": Dataset.to_json, "csv": Dataset.to_csv, "parquet": Dataset.to_parquet}
 

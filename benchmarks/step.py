@@ -9,7 +9,7 @@ import with_vllm
 from measurement import measure, ratio
 from workload import CAPS, RANDOM_MODELS, Workload
 
-from vlnorm_trl.console import print_table
+from vlnorm_trl.runs.console import print_table
 
 Result = dict[str, float]
 

@@ -25,8 +25,8 @@ from vlnorm_trl.analysis.methods import method_name
 from vlnorm_trl.analysis.runs import Run, find_runs
 from vlnorm_trl.analysis.summary import difference, spread, summarize_run
 from vlnorm_trl.cli import main as vlnorm
-from vlnorm_trl.console import print_table
-from vlnorm_trl.history import evaluations
+from vlnorm_trl.runs.console import print_table
+from vlnorm_trl.runs.history import evaluations
 
 # Fixed before the first run. The lower rate is the higher of 1e-4 and 3e-5 at which DAPO Norm, tried alone on seed
 # 42, rose at every evaluation.

@@ -101,7 +101,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     options.overrides = overrides
     try:
         if options.command in ("train", "check", "eval") and (options.accelerate_config or options.num_processes):
-            from .launch import python_module_command
+            from .recipe.launch import python_module_command
 
             launcher = python_module_command(options.accelerate_config, options.num_processes)
             return subprocess.call([*launcher, "vlnorm_trl", *_launch_options().parse_known_args(argv)[1]])

@@ -4,26 +4,37 @@ The methods stand in the order of a step: sample, score, filter, weigh, plan, lo
 """
 
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
 import torch
 from peft import PeftModel
+from transformers import Trainer, TrainerCallback
 
-from . import hub, versions
 from .batches import MADE_WEIGHTS, WEIGHED_LENGTHS, WEIGHTS, Batch, Row, loss_lengths, unpadded
 from .config import VLNormGRPOConfig
 from .errors import InputError, check_choice
-from .hooks import devices, dynamic_sampling, evaluation, generation, loss, swaps
-from .hooks.engine import Engine
-from .hooks.forward import Forward
-from .hooks.lifecycle import RunLifecycle
-from .hooks.rollouts import Rollout, Tape, check_rewards
-from .hooks.update import Pass, Update
-from .ownership import replaced_method
+from .runs import hub, machine
+from .runs.lifecycle import RunLifecycle
+from .sampling import evaluation, generation, rounds
+from .sampling.engine import Engine
+from .sampling.rollouts import Rollout, Tape, check_rewards
 from .scores import task_scores
+from .trl_internals import state, swaps
+from .trl_internals.metrics import record, taken_metrics
+from .trl_internals.ownership import replaced_method
+from .update import loss
+from .update.forward import Forward
+from .update.step import Pass, Update
 from .weights import aggregation_weights, weight_metrics
+
+_SCORING = "_get_per_token_logps_and_entropies"
+# Whoever replaces one of these may count on seeing every row, in TRL's micro-batches.
+_SEE_MICRO_BATCHES = (
+    "training_step", "_prepare_inputs", "compute_loss", "_compute_loss", _SCORING, "get_off_policy_mask",
+    "get_gamma_weights",
+)  # fmt: skip
 
 
 class VLNormGRPOTrainer(RunLifecycle):
@@ -43,7 +54,7 @@ class VLNormGRPOTrainer(RunLifecycle):
             raise TypeError(f"`args` must be a VLNormGRPOConfig, not {type(args).__name__}. It takes the same fields.")
         if args.push_to_hub:
             hub.check_token(args.hub_token)
-        devices.fit_to_machine(args, loads_a_model=isinstance(model, str) or args.beta != 0)
+        machine.fit_to_machine(args, loads_a_model=isinstance(model, str) or args.beta != 0)
         self.args = args
         self.eval_samples: dict[str, list[Row]] = {}  # the latest evaluation's responses, by set
         self._eval_rollouts: list[Rollout] | None = None
@@ -53,7 +64,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         with swaps.unpacked_vllm_weights() if args.use_vllm else nullcontext():
             super().__init__(model, reward_funcs, args, *rest, **kwargs)
         if not self.is_deepspeed_enabled:  # which keeps float32 weights of its own
-            devices.keep_adapters_in_float32(self.model, given)
+            machine.keep_adapters_in_float32(self.model, given)
         if self.is_fsdp_enabled:  # or every device would hold whole gradients until a step's last pass
             self.accelerator.gradient_state.plugin_kwargs["sync_each_batch"] = True
 
@@ -63,65 +74,114 @@ class VLNormGRPOTrainer(RunLifecycle):
                 "trained to 16 bits. Turn off one of the two."
             )
         if args.dynamic_sampling:
-            dynamic_sampling.check_supported(self)
+            rounds.check_supported(self.train_dataset, self.environment_factories is not None)
         task_reward = args.task_reward or self.reward_func_names[0]
         check_choice("task_reward", task_reward, self.reward_func_names)
-        self._task_column = self.reward_func_names.index(task_reward)
-        self._forward, self._update, self._loss_watch = Forward(self), Update(self), loss.Watch(self)
-        self._engine = Engine(self) if self.use_vllm else None
+        self.task_column = self.reward_func_names.index(task_reward)
+        pad_id = self._tokenizer.pad_token_id
+        self._forward = Forward(self.model, args, self.accelerator, self._processes, pad_id, self._is_vlm)
+        self._update = Update(args, self.accelerator, self._processes, self._forward)
+        self._loss_watch = loss.Watch()
+        self._engine = None
+        if self.use_vllm:
+            self._engine = Engine(
+                self.vllm_generation, args, self._processes, lambda: (self.state.global_step, self.model.training)
+            )
 
     # A step. TRL asks for a generation batch when it needs one, and cuts it into micro-batches.
 
     def training_step(self, model: torch.nn.Module, inputs: list[Row], num_items_in_batch: Any = None) -> torch.Tensor:
-        if self._update.is_planned_now():
-            return self._update.step(model, inputs, num_items_in_batch)  # 5. Plan, then the loss of each pass
-        value = super().training_step(model, inputs, num_items_in_batch)
-        self._loss_watch.report()
-        return value
+        if self._update.decided_at != self.state.global_step:
+            obstacles = self._obstacle_to_planning(), self._users_own(*swaps.RUN_UNDER_ZEROS)
+            self._update.decide(self.state.global_step, *obstacles, has_kl=self.beta != 0)
+        if not self._update.is_planned:
+            value = super().training_step(model, inputs, num_items_in_batch)
+            self._loss_watch.report(self._processes.warn_once)
+            return value
+        model.train()
+        if callable(getattr(self.optimizer, "train", None)):
+            self.optimizer.train()
+        micro_batch = self._prepare_inputs(inputs)  # 1 to 4
+        self._step += 1
+        run_pass = partial(Trainer.training_step, self, model, num_items_in_batch=num_items_in_batch)  # 6
+        return self._update.step(micro_batch, model, run_pass, self._metrics["train"])  # 5. Plan the passes
 
     def _prepare_inputs(self, generation_batch: Any) -> Batch:
         if isinstance(generation_batch, Pass):
             return generation_batch
-        if self.model.training:
-            versions.restore_step_count(self)
+        is_training = self.model.training
+        if is_training:
+            state.restore_step_count(self)
         buffered = self._buffered_inputs
-        later = self._update.scores_later()
-        with (
-            swaps.batch_made_by(self, partial(self._generation_batch, skip_forward=later)),
-            swaps.one_upload_a_shuffle(),
-        ):
+        later = is_training and self._update.scores_later
+        make = partial(self._generation_batch, skip_forward=later)
+        with swaps.batch_made_by(self, make), swaps.one_upload_a_shuffle():
             inputs = super()._prepare_inputs(generation_batch)
         if later and self._buffered_inputs is not buffered:
-            self._update.score_under_sampling_policy(self._buffered_inputs)
-        return self._loss_watch.watching(inputs)
+            first = self._step % self.args.steps_per_generation
+            score = partial(self._get_per_token_logps_and_entropies, self.model)
+            self._update.score_under_sampling_policy(self._buffered_inputs, first, score)
+        if is_training and self._users_own("compute_loss", "_compute_loss"):
+            return self._loss_watch.watching(inputs)
+        return inputs
 
     def _generation_batch(self, rows: list[Row], skip_forward: bool = False) -> Batch:
         kept: list[Rollout] = []
         if self.args.dynamic_sampling and self.model.training:
-            rows, kept = dynamic_sampling.sample_until_full(self)  # 1 to 3. Sample, score, filter
-        tape = Tape(self, skip_forward, kept, records=self._eval_rollouts is not None)
+            rows, kept = self._sample_until_full()  # 1 to 3. Sample, score, filter
+        tape = self._new_tape(skip_forward, kept, records=self._eval_rollouts is not None)
         batch = self._make_batch(rows, tape)  # 1 and 2, or their replay; TRL's advantages; a subclass's edits
         if self._eval_rollouts is not None:
             self._eval_rollouts += tape.recorded
-        if not self._forward.is_checked:  # a subclass samples without our `_generate`
-            self._forward.check(*unpadded(batch))
+        if not self._forward.is_checked:  # a subclass makes its batches without ours
+            self._check_forward(*unpadded(batch))
         batch = self._weigh(batch)  # 4. Weigh
         self._record(weight_metrics(self.accelerator.gather(batch[WEIGHTS])))
         return batch
 
+    def _make_batch(self, rows: list[Row], tape: Tape) -> Batch:
+        """Through the outermost `_generate_and_score_completions`, so that a subclass sees the rows and the batch."""
+        outer = self._tape
+        self._tape = tape
+        try:
+            if not self._batch_method_is_rewritten:
+                batch = self._generate_and_score_completions(rows)
+                if tape.was_run or tape.is_idle:
+                    return batch
+                self._batch_method_is_rewritten = True  # it never calls ours, so from now on the tape goes around it
+            with self._running(tape):
+                return self._generate_and_score_completions(rows)
+        finally:
+            self._tape = outer
+
+    def _generate_and_score_completions(self, inputs: list[Row]) -> Batch:
+        tape = self._tape
+        needs_a_tape = self.args.dynamic_sampling if self.model.training else self._eval_rollouts is not None
+        if tape is None and needs_a_tape:  # the call did not come through our `_prepare_inputs`
+            return self._generation_batch(inputs)
+        with swaps.after_sampling(self, self._check_forward), self._running(tape):
+            batch = super()._generate_and_score_completions(inputs)
+        batch["advantages"] = self._without_rounding_noise(batch["advantages"])
+        if tape and self._processes.all_clear(self._users_own("_generate_and_score_completions"), None):
+            return batch
+        return self._weigh(batch)  # for whoever reads or scales the weights; they are made again after any edits
+
     # 1. Sample
 
-    def _generate(self, prompts: list[Any]) -> Any:
-        generated = super()._generate(prompts)
-        if not self._forward.is_checked:
-            self._forward.check(*generated[:2])
-        return generated
-
     def _generate_single_turn(self, prompt_ids: list[list[int]], *args: Any, **kwargs: Any) -> Any:
-        turn = super()._generate_single_turn
+        trls_turn = super()._generate_single_turn
         if self.use_vllm or self.use_transformers_continuous_batching:
-            return turn(prompt_ids, *args, **kwargs)
-        return generation.generate_turn(self, lambda rows: turn(rows, *args, **kwargs), prompt_ids)
+            return trls_turn(prompt_ids, *args, **kwargs)
+        stays_sharded = self._dist.is_fsdp or (self._dist.is_zero3 and not self.args.ds3_gather_for_generation)
+        generate = generation.fast_generate(self.args, stays_sharded, self._processes.warn_once)
+
+        def turn(rows: list[list[int]]) -> Any:
+            with swaps.generating_with(self.model, generate):
+                return trls_turn(rows, *args, **kwargs)
+
+        # Images belong to the whole batch, and a tool's turn has another number of rows on each process.
+        size = None if self._is_vlm or self.tools else generation.rows_at_once(self.args, self.model.training)
+        return generation.in_parts(turn, prompt_ids, size)
 
     # 2. Score
 
@@ -134,36 +194,56 @@ class VLNormGRPOTrainer(RunLifecycle):
 
     def task_scores(self, rewards: torch.Tensor) -> torch.Tensor:
         """From (..., reward functions) to the task's score, which is 0 or 1 unless `solved_threshold` is None."""
-        return task_scores(rewards[..., self._task_column], self.args.solved_threshold)
+        return task_scores(rewards[..., self.task_column], self.args.solved_threshold)
 
     def total_rewards(self, rollouts: Sequence[Rollout]) -> torch.Tensor:
         """NaN for a response that no function scored."""
         rewards = torch.tensor([rollout.rewards for rollout in rollouts])
         return (rewards * self.reward_weights).nansum(1).masked_fill(rewards.isnan().all(1), torch.nan)
 
-    def _generate_and_score_completions(self, inputs: list[Row]) -> Batch:
-        tape = self._tape
-        needs_a_tape = self.args.dynamic_sampling if self.model.training else self._eval_rollouts is not None
-        if tape is None and needs_a_tape:  # the call did not come through our `_prepare_inputs`
-            return self._generation_batch(inputs)
-        with tape.running() if tape else nullcontext():
-            batch = super()._generate_and_score_completions(inputs)
-        advantages = batch["advantages"]
-        noise = loss.by_row(loss.rounding_noise(self, len(advantages)), like=advantages)
-        batch["advantages"] = advantages.masked_fill(advantages == noise, 0)
-        if tape and self._processes.all_clear(self._users_own("_generate_and_score_completions"), None):
-            return batch
-        return self._weigh(batch)  # for whoever reads or scales the weights; they are made again after any edits
+    def _without_rounding_noise(self, advantages: torch.Tensor) -> torch.Tensor:
+        logged = state.logged_batch(self, len(advantages) * self._processes.count)
+        if logged is None:
+            return advantages
+        noise = loss.rounding_noise(
+            *logged, self.num_generations, self.multi_objective_aggregation == "sum_then_normalize"
+        )
+        noise = self._processes.own_share(noise).to(advantages.device)
+        return advantages.masked_fill(advantages == loss.by_row(noise, like=advantages), 0)
 
-    # 3. Filter: dynamic sampling calls this for each round
+    # 3. Filter
+
+    def _sample_until_full(self) -> tuple[list[Row], list[Rollout]]:
+        sampler = rounds.Rounds(
+            self.args,
+            self._processes,
+            self.train_dataset,
+            self.sample_and_score,
+            self.task_scores,
+            self.progress.prompts_drawn,
+            self.keep_counts,
+        )
+        rows, kept, filled = sampler.fill_batch(self._metrics["train"])
+        self.progress.prompts_drawn = sampler.drawn
+        self.keep_counts = sampler.keep_counts
+        if filled:
+            wanted = len(kept) // self.num_generations
+            message = (
+                f"Dynamic sampling found {wanted - filled} of {wanted} informative groups at step "
+                f"{self.state.global_step}, and filled the batch with uninformative ones."
+            )
+            if not self.progress.anything_solved:
+                message += " Nothing has been solved in this run: check the reward, the prompts and `solved_threshold`."
+            self._processes.warn(message)
+        return rows, kept
 
     def sample_and_score(self, rows: list[Row]) -> list[Rollout]:
         """One response for each row, with its rewards, and no training pass. Every process must call it."""
-        tape = Tape(self, self._processes.all_clear(self._users_own(*swaps.RUN_UNDER_ZEROS), None), records=True)
+        tape = self._new_tape(self._processes.all_clear(self._users_own(*swaps.RUN_UNDER_ZEROS), None), records=True)
         if self._tape is None:
             self._make_batch(rows, tape)
         else:  # asked for by an override, which must not be entered again
-            with tape.running():
+            with self._running(tape):
                 super()._generate_and_score_completions(rows)
         return tape.recorded
 
@@ -190,29 +270,44 @@ class VLNormGRPOTrainer(RunLifecycle):
         own_lengths = loss_lengths(batch)
         lengths = self.accelerator.gather(own_lengths)
         group_size = self.num_generations if self.model.training else self.num_generations_eval
-        weights = torch.as_tensor(
-            self.response_weights(lengths, group_size), dtype=torch.float32, device=lengths.device
-        )
-        if weights.shape != lengths.shape or not ((weights >= 0) & weights.isfinite() | (lengths == 0)).all():
-            raise InputError(f"`response_weights` must return {len(lengths)} finite weights, none of them negative.")
-        weights = self._processes.own_share(weights.masked_fill(lengths == 0, 0))
-        edited = weights * loss.users_factor(self, batch)
+        weights = self._processes.own_share(loss.checked_weights(self.response_weights(lengths, group_size), lengths))
+        edited = weights * loss.users_factor(batch, self.args.aggregation, self.accelerator.gather)
         return {**batch, WEIGHTS: edited, MADE_WEIGHTS: weights.clone(), WEIGHED_LENGTHS: own_lengths}
+
+    # 5. Plan: `Update` skips and regroups rows, unless something needs TRL's micro-batches
+
+    def _obstacle_to_planning(self) -> str | None:
+        if self._entropy_bonus_enabled or self.aux_loss_enabled or self.top_entropy_quantile < 1:
+            return "an entropy bonus, entropy quantile or router loss, which TRL computes for each micro-batch"
+        if self._is_vlm:
+            return "the vision-language model"
+        for callback in self.callback_handler.callbacks:
+            if getattr(callback.on_substep_end, "__func__", None) is not TrainerCallback.on_substep_end:
+                return f"{type(callback).__name__}'s `on_substep_end`"
+        return self._users_own(*_SEE_MICRO_BATCHES)
 
     # 6. The loss: Σ_i x_i Σ_t loss_it
 
     def _compute_loss(self, model: torch.nn.Module, inputs: Batch) -> torch.Tensor:
         """TRL's objectives are linear in a positive scale on the advantage, and its KL term in β. So a scale on both
         that cancels TRL's own divisor leaves each response with the weight x_i."""
-        weights = inputs[WEIGHTS] if isinstance(inputs, Pass) else loss.current_weights(self, inputs)
+        is_ours = isinstance(inputs, Pass)  # so no mask has been edited
+        weights = inputs[WEIGHTS] if is_ours else loss.current_weights(inputs, self.args, self._processes.warn_once)
+        micro_batches = self._processes.count * (self.args.steps_per_generation if self.model.training else 1)
         inputs = {"num_items_in_batch": torch.ones(()), **inputs}  # it cancels, so a batch need not have one
-        scale = weights * loss.trl_divisor(self, inputs)
+        scale = weights * loss.trl_divisor(inputs, self.loss_type, micro_batches, self.max_completion_length)
         advantages = inputs["advantages"] * loss.by_row(scale, like=inputs["advantages"])
         with swaps.scaled_kl(self, scale):
             return super()._compute_loss(model, {**inputs, "advantages": advantages})
 
     def _get_per_token_logps_and_entropies(self, model: torch.nn.Module, *args: Any, **kwargs: Any) -> Any:
-        return self._forward(super()._get_per_token_logps_and_entropies, model, *args, **kwargs)
+        with self._forward.through(model, self._users_own(_SCORING)) as forward:
+            results = super()._get_per_token_logps_and_entropies(forward, *args, **kwargs)
+        # The LM head may lie on another device than the batch.
+        return tuple(part.to(self.accelerator.device) if torch.is_tensor(part) else part for part in results)
+
+    def _check_forward(self, prompts: Any, completions: Any) -> None:
+        self._forward.check(self.model, self._users_own(_SCORING), prompts, completions)
 
     def response_log_prob(self, rollout: Rollout) -> torch.Tensor:
         """Σ_t log π(token) of one response, with its graph."""
@@ -237,10 +332,27 @@ class VLNormGRPOTrainer(RunLifecycle):
         """Log Avg@k, Pass@k and TRL's metrics for each set, and for several sets their means, as one entry."""
         data = self.eval_dataset if eval_dataset is None else eval_dataset
         data = self.eval_dataset[data] if isinstance(data, str) else data
-        metrics = evaluation.evaluate_sets(self, data, metric_key_prefix)
+        sizes = self.num_generations_eval, self.args.per_device_eval_batch_size
+        metrics, self.eval_samples = evaluation.evaluate_sets(
+            data, metric_key_prefix, *sizes, self._processes, self._score_set
+        )
         self.log(metrics)
         self.control: Any = self.callback_handler.on_evaluate(self.args, self.state, self.control, metrics)
         return metrics
+
+    def _score_set(self, batches: list[list[Row]]) -> evaluation.Scored:
+        rollouts: list[Rollout] = []
+        self._eval_rollouts = rollouts
+        try:
+            with taken_metrics(self._metrics["eval"]) as figures:
+                output = self.evaluation_loop(batches, "Evaluation", prediction_loss_only=True)
+        finally:
+            self._eval_rollouts = None
+        figures |= {name: values[-1] for name, values in self._metrics["eval"].items()}
+        figures |= {key.removeprefix("eval_"): value for key, value in output.metrics.items()}
+        self._metrics["eval"].clear()
+        scores = self.task_scores(torch.tensor([rollout.rewards for rollout in rollouts]))
+        return evaluation.Scored(rollouts, scores.tolist(), self.total_rewards(rollouts).tolist(), figures)
 
     def prediction_step(self, model: torch.nn.Module, inputs: list[Row], *args: Any, **kwargs: Any) -> Any:
         if self.args.eval_loss or self._eval_rollouts is None:
@@ -251,28 +363,30 @@ class VLNormGRPOTrainer(RunLifecycle):
     # Plumbing
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
-        self._update = Update(self)  # an interrupted step leaves micro-batches behind
-        with self._engine.loading_weights() if self._engine else nullcontext():
-            return super().train(*args, **kwargs)
+        # An interrupted step leaves micro-batches behind.
+        self._update = Update(self.args, self.accelerator, self._processes, self._forward)
+        if self._engine:
+            self._engine.calls.clear()
+        # A checkpoint can be loaded at either end, while the step count, which tells TRL to sync vLLM, stays.
+        self._last_loaded_step = -1
+        output = super().train(*args, **kwargs)
+        self._last_loaded_step = -1
+        return output
 
     def end(self) -> None:
         """Shut vLLM and the process group down. The run's results are safe by now, so a failure is only logged."""
-        engine, self._engine = self._engine, None
-        self._processes.end(*[engine.shut_down] if engine else [])
+        steps = [self._engine.shut_down] if self._engine else []
+        self._engine = None
+        self._processes.end(*steps)
 
-    def _make_batch(self, rows: list[Row], tape: Tape) -> Batch:
-        """Through the outermost `_generate_and_score_completions`, so that a subclass sees the rows and the batch."""
-        outer, self._tape = self._tape, tape
-        try:
-            if not self._batch_method_is_rewritten:
-                batch = self._generate_and_score_completions(rows)
-                if tape.was_run or tape.is_idle:
-                    return batch
-                self._batch_method_is_rewritten = True  # it never calls ours, so from now on the tape goes around it
-            with tape.running():
-                return self._generate_and_score_completions(rows)
-        finally:
-            self._tape = outer
+    def _new_tape(self, skip_forward: bool, replay: Sequence[Rollout] = (), records: bool = False) -> Tape:
+        return Tape(self._processes, self._pending_extra_logs, self.accelerator.device, skip_forward, replay, records)
+
+    def _running(self, tape: Tape | None) -> AbstractContextManager[None]:
+        if tape is None or tape.is_idle:
+            return nullcontext()
+        tape.was_run = True
+        return swaps.tapped(self, tape.generate, tape.score, tape.skips_forward)
 
     def _users_own(self, *methods: str) -> str | None:
         """Names the first of these methods that a user has overridden or patched, in any way."""
@@ -281,5 +395,4 @@ class VLNormGRPOTrainer(RunLifecycle):
 
     def _record(self, metrics: dict[str, float]) -> None:
         """Add to the metrics that TRL averages at the next log."""
-        for name, value in metrics.items():
-            self._metrics["train" if self.model.training else "eval"][name].append(value)
+        record(self._metrics["train" if self.model.training else "eval"], metrics)

@@ -1,6 +1,5 @@
 """Sample responses and take each one's gradient, in memory that does not grow with the model."""
 
-import math
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -9,7 +8,7 @@ import torch
 from peft.utils.integrations import dequantize_module_weight
 from tqdm.auto import tqdm
 
-from ..batches import Row
+from ..batches import Row, round_up
 from ..errors import InputError
 from ..trainer import VLNormGRPOTrainer
 from .variance import Pool
@@ -76,9 +75,7 @@ def sample_pool(
 
     group = trainer.num_generations_eval
     for number, row in enumerate(tqdm(rows, "Prompts")):
-        rollouts = trainer.sample_and_score([dict(row) for _ in range(math.ceil(responses / group) * group)])[
-            :responses
-        ]
+        rollouts = trainer.sample_and_score([dict(row) for _ in range(round_up(responses, group))])[:responses]
         rewards = trainer.total_rewards(rollouts)
         pool.rewards[number] = rewards.nan_to_num(rewards.nanmean().nan_to_num().item())  # unscored: no advantage
         has_signal = len(pool.rewards[number].unique()) > 1  # without it every advantage is 0

@@ -11,9 +11,9 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from ..console import print_table, printable
 from ..errors import InputError
-from ..run_folder import write_atomically
+from ..runs.console import print_table, printable
+from ..runs.run_folder import write_atomically
 
 PAGE_FILE = "report.html"
 

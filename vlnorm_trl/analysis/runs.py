@@ -10,9 +10,9 @@ from typing import Any
 
 import yaml
 
-from .. import run_folder
 from ..errors import InputError, first_line
-from ..history import Entry
+from ..runs import run_folder
+from ..runs.history import Entry
 from .methods import method_name
 
 _NOT_PART_OF_A_METHOD = ("seed", "output_dir", "run_name", "hub_model_id")

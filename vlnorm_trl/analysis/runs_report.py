@@ -8,8 +8,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ..errors import InputError, check_choice
-from ..history import eval_samples, evaluations
-from ..run_folder import described
+from ..runs.history import eval_samples, evaluations
+from ..runs.run_folder import described
 from . import plots
 from .page import Report, Table
 from .runs import Run, group_by_method, varied_key

@@ -7,7 +7,7 @@ from typing import Any
 
 from scipy import stats
 
-from ..history import evaluations
+from ..runs.history import evaluations
 from .runs import Run
 
 # A run has fallen if it ends this far below its best, or half as far and a quarter of its best.

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch.distributed.tensor import DTensor
 
-from ..hooks import swaps
-from ..hooks.update import accumulating
 from ..trainer import VLNormGRPOTrainer
+from ..trl_internals import state, swaps
+from ..update.step import accumulating
 
 ENTRIES_A_TENSOR = 2**16
 
@@ -35,7 +35,7 @@ class Stepper:
                 with accelerator.autocast():
                     value = loss()
                 accelerator.backward(value, **({"scale_wrt_gas": False} if trainer.is_deepspeed_enabled else {}))
-        trainer._get_grad_norm(trainer.model_wrapped)  # which also undoes fp16's loss scale
+        state.finish_gradient(trainer)
         trainer.optimizer.step()
         trainer.model_wrapped.zero_grad()
         return self.gradient

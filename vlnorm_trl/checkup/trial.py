@@ -11,9 +11,10 @@ from accelerate.utils import gather_object
 from transformers import TrainerCallback
 
 from ..batches import WEIGHTS, loss_lengths, unpadded
-from ..hooks import swaps
 from ..scores import informative_groups
 from ..trainer import VLNormGRPOTrainer
+from ..trl_internals import swaps
+from ..trl_internals.state import micro_batches
 from . import formula, memory
 from .stepper import Stepper
 
@@ -34,9 +35,7 @@ class Trial(TrainerCallback):
         self.sampling_seconds = self.signal_share = self._started = 0.0
         self._trainer, self._longest_prompt, self._has_answer = trainer, longest_prompt, has_answer
         self._sampled: list[tuple[list[int], list[int]]] = []  # of all processes, in whole groups
-        # No speed-up depends on these two.
-        swaps.wrap_for_good(trainer, "_generate", self._generate)
-        swaps.wrap_for_good(trainer, "_calculate_rewards", self._calculate_rewards)
+        swaps.tap_for_good(trainer, self._generate, self._calculate_rewards)
 
     def on_train_begin(self, *args: Any, **kwargs: Any) -> None:
         self._stepper = Stepper(self._trainer)  # at rate 0, so that the weights stay the sampling policy's
@@ -51,10 +50,8 @@ class Trial(TrainerCallback):
             self.findings["gradient"] = self._gradient(gradient)
             self.findings["memory"] = self._memory()
             self._stepper.rate = None
-        if (
-            state.global_step * args.gradient_accumulation_steps >= args.steps_per_generation * args.num_iterations
-            or control.should_training_stop
-        ):
+        trained = state.global_step * args.gradient_accumulation_steps
+        if trained >= args.steps_per_generation * args.num_iterations or control.should_training_stop:
             if args.use_vllm:
                 self.findings["vLLM"] = self._engine_gap()
             control.should_training_stop = True
@@ -100,17 +97,17 @@ class Trial(TrainerCallback):
         cause = "Every response is solved: take harder data."
         if not scores.nanmean() >= 1:
             cause = "The task is too hard or the reward never pays: look at responses with `vlnorm eval`."
-            if max(cut, unreadable) > 1 / 2:
-                cause = (
-                    "Raise `max_completion_length`." if cut > 1 / 2 else "Make the prompt ask for the verifier's form."
-                )
+            if cut > 1 / 2:
+                cause = "Raise `max_completion_length`."
+            elif unreadable > 1 / 2:
+                cause = "Make the prompt ask for the verifier's form."
         return Finding(result, f"No group has both solved and unsolved responses, so nothing can be learned. {cause}")
 
     def _gradient(self, actual: torch.Tensor) -> Finding:
         """Every process works out all of the step's responses, so the mean over processes plays no part in it."""
         trainer, args = self._trainer, self._trainer.args
         own = []
-        for number, batch in enumerate(trainer._buffered_inputs):
+        for number, batch in enumerate(micro_batches(trainer)):
             masks = (batch["completion_mask"] * batch.get("tool_mask", 1)).tolist()
             columns = (*unpadded(batch), masks, batch["advantages"].tolist(), loss_lengths(batch).tolist())
             own += [(number < args.gradient_accumulation_steps, *row) for row in zip(*columns, strict=True)]

@@ -13,14 +13,14 @@ import torch
 
 import vlnorm_rewards
 
-from ..callbacks import ShortProgress
 from ..checkup.memory import cure_for
 from ..checkup.trial import Finding, Trial
-from ..console import print_table
 from ..data.checks import token_counts
 from ..errors import RunError, first_line
 from ..recipe.assembly import build_trainer
 from ..recipe.settings import Recipe, load_recipe, recipe_values
+from ..runs.callbacks import ShortProgress
+from ..runs.console import print_table
 from ..trainer import VLNormGRPOTrainer
 
 _WRITES_NOTHING = {
@@ -74,7 +74,7 @@ def _longest_prompt(recipe: Recipe, trainer: VLNormGRPOTrainer) -> int:
 
 def _has_answer(trainer: VLNormGRPOTrainer) -> Callable[..., Any] | None:
     """With format credit, our verifiers give 0 only where they find no answer."""
-    verifier = trainer.reward_funcs[trainer._task_column]
+    verifier = trainer.reward_funcs[trainer.task_column]
     is_ours = getattr(verifier, "func", verifier) in (vlnorm_rewards.countdown_reward, vlnorm_rewards.math_reward)
     return partial(verifier, format_credit=0.5) if is_ours else None
 
@@ -104,18 +104,15 @@ def _report(recipe: Recipe, findings: dict[str, Finding], prints: bool, sharding
     """Returns the cures of the checks that failed."""
     failed = [name for name in _CHECKS if name in findings and findings[name].cure]
     if prints:
-        args, installed = (
-            recipe.training,
-            {d.name.replace("_", "-"): d.version for d in importlib.metadata.distributions() if d.name},
-        )
+        args = recipe.training
+        installed = {d.name.replace("_", "-"): d.version for d in importlib.metadata.distributions() if d.name}
         device = torch.cuda.get_device_name() if args.device.type == "cuda" else args.device.type
         arithmetic = "bfloat16" if args.bf16 else "float16" if args.fp16 else recipe.model.dtype
         rows = [
             (name, "FAILED" if name in failed else "ok", findings[name].result) for name in _CHECKS if name in findings
         ]
-        rows.append(
-            ("set-up", "", f"{recipe.model.model_name_or_path}, {args.world_size} × {device}{sharding}, {arithmetic}")
-        )
+        set_up = f"{recipe.model.model_name_or_path}, {args.world_size} × {device}{sharding}, {arithmetic}"
+        rows.append(("set-up", "", set_up))
         rows.append(("versions", "", ", ".join(f"{name} {installed[name]}" for name in _PACKAGES if name in installed)))
         print_table(("check", "", "result"), rows)
     if failed and not prints:

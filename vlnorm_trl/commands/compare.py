@@ -13,15 +13,15 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from .. import run_folder
 from ..analysis.methods import METHODS
 from ..analysis.page import check_folder, publish
 from ..analysis.runs import read_history, read_run
 from ..analysis.runs_report import runs_report
 from ..config import OBJECTIVES
 from ..errors import InputError, RunError, check_choice, check_range
-from ..launch import python_module_command
+from ..recipe.launch import python_module_command
 from ..recipe.settings import recipe_values, without_secrets
+from ..runs import run_folder
 
 SETTINGS_FILE = "compare.json"
 LOG_LINES_SHOWN = 8

@@ -3,28 +3,19 @@
 import json
 import sys
 from argparse import Namespace
+from dataclasses import fields
 
-from ..console import as_dialogue, printable
 from ..data.sources import Source
 from ..errors import InputError
 from ..recipe.datasets import check, read_for
 from ..recipe.files import parse_yaml
 from ..recipe.task_settings import TaskArguments
-
-_RECIPE_KEYS = (
-    "task",
-    "prompt_template",
-    "chat_prompts",
-    "system_prompt",
-    "keep_prompts",
-    "answer_form",
-    "list_golds",
-    "decimal_comma",
-)
+from ..runs.console import as_dialogue, printable
 
 
 def run(options: Namespace) -> None:
-    task = TaskArguments(**{key: value for key in _RECIPE_KEYS if (value := getattr(options, key, None)) is not None})
+    keys = {field.name for field in fields(TaskArguments) if not field.name.startswith("dataset_")}
+    task = TaskArguments(**{key: value for key, value in vars(options).items() if key in keys and value is not None})
     columns = parse_yaml(options.dataset_columns, "--dataset_columns")
     if not isinstance(columns, dict):
         raise InputError("`--dataset_columns` must be a mapping, like '{question: Problem, answer: Result}'.")

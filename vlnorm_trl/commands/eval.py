@@ -4,13 +4,13 @@ import json
 from argparse import Namespace
 from pathlib import Path
 
-from ..console import print_table
 from ..errors import InputError
 from ..recipe.assembly import build_trainer
 from ..recipe.datasets import UNNAMED
 from ..recipe.files import parse_overrides
 from ..recipe.settings import WITHOUT_TRAINING, load_recipe
-from ..run_folder import recipe_of, write_atomically
+from ..runs.console import print_table
+from ..runs.run_folder import recipe_of, write_atomically
 
 SCORES_FILE, COMPLETIONS_FILE = "scores.json", "completions.jsonl"
 # Training batch sizes that suit any number of processes. vLLM takes its limit on sequences from them.

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from .. import shipped
-from ..console import print_table
+from ..runs.console import print_table
 
 
 def run(options: Namespace) -> None:

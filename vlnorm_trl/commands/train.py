@@ -7,17 +7,15 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from accelerate import PartialState
-
-from .. import run_folder
-from ..callbacks import MetricsFile
-from ..console import as_dialogue, print_table, printable
 from ..errors import InputError
-from ..history import evaluations, headline_keys
-from ..hooks.processes import check_shared
 from ..recipe.assembly import build_trainer
 from ..recipe.changes import changes_on_resuming
 from ..recipe.settings import Recipe, load_recipe
+from ..runs import run_folder
+from ..runs.callbacks import MetricsFile
+from ..runs.console import as_dialogue, print_table, printable
+from ..runs.history import evaluations, headline_keys
+from ..runs.machine import check_shared
 from ..trainer import VLNormGRPOTrainer
 
 SAMPLE_CHARACTERS = 1200
@@ -27,7 +25,7 @@ def run(options: Namespace) -> None:
     recipe = load_recipe(options.config, options.overrides)
     args, folder = recipe.training, Path(recipe.training.output_dir)
     if not args.save_on_each_node and not folder.is_file():
-        check_shared(folder, PartialState())
+        check_shared(folder)
     checkpoint = _checkpoint_to_resume(folder, args.resume_from_checkpoint)
     changes = changes_on_resuming(recipe, checkpoint)
     trainer = build_trainer(recipe, evaluate=args.eval_strategy != "no")
@@ -93,27 +91,17 @@ def _checkpoint_to_resume(folder: Path, wanted: str | None) -> Path | None:
 def _print_summary(trainer: VLNormGRPOTrainer) -> None:
     if scored := evaluations(trainer.state.log_history):
         before, after = scored[0], scored[-1]
-        print_table(
-            ["", f"before (step {before['step']})", f"after (step {after['step']})"],
-            [
-                (key, before.get(key, ""), after[key])
-                for key in [*headline_keys(after), "eval_completions/mean_length"]
-                if key in after
-            ],
-        )
+        keys = [key for key in [*headline_keys(after), "eval_completions/mean_length"] if key in after]
+        header = ["", f"before (step {before['step']})", f"after (step {after['step']})"]
+        print_table(header, [(key, before.get(key, ""), after[key]) for key in keys])
     if samples := [sample for of_set in trainer.eval_samples.values() for sample in of_set]:
         # The first question's best response, and of those the longest, shows most of what the model does.
         first = [sample for sample in samples if sample["prompt"] == samples[0]["prompt"]]
         sample = max(first, key=lambda sample: (sample["score"] or 0, sample["length"]))
-        prompt, completion = (
-            as_dialogue(sample["prompt"])[-SAMPLE_CHARACTERS:],
-            as_dialogue(sample["completion"])[:SAMPLE_CHARACTERS],
-        )
-        print(
-            printable(
-                f"The best response to the first question (score {sample['score'] or 0:g}):\n{prompt}\n{completion}\n"
-            )
-        )
+        prompt = as_dialogue(sample["prompt"])[-SAMPLE_CHARACTERS:]
+        completion = as_dialogue(sample["completion"])[:SAMPLE_CHARACTERS]
+        title = f"The best response to the first question (score {sample['score'] or 0:g})"
+        print(printable(f"{title}:\n{prompt}\n{completion}\n"))
     if not trainer.progress.anything_solved:
         print("No training response was solved in this run, so the task reward gave nothing to learn from.")
     best = trainer.args.load_best_model_at_end and trainer.state.best_model_checkpoint

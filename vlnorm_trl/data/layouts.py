@@ -7,8 +7,8 @@ from decimal import Decimal
 from typing import Any
 
 from ..errors import InputError, check_choice, nearest
-from ..tasks import Task
 from . import golds
+from .tasks import Task
 from .text_formats import as_text
 
 # In order of preference. A dot goes down into a list or an object.

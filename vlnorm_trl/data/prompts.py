@@ -9,8 +9,8 @@ from vlnorm_rewards.extraction import prompt_text
 from vlnorm_rewards.forms import FORMS, asked_form
 
 from ..errors import InputError
-from ..tasks import Task
 from .reader import TaskData
+from .tasks import Task
 
 # The end of a prompt that is written as a script, where the model's turn begins.
 _MODELS_TURN = re.compile(

@@ -12,10 +12,10 @@ import datasets
 import pyarrow
 
 from ..errors import InputError
-from ..tasks import Task
 from . import golds
 from .layouts import CANDIDATES, choose_columns, converter, lookup, same_name, top_level
 from .sources import Source, open_records
+from .tasks import Task
 from .text_formats import Cells, check_limits
 
 LAYOUT_SAMPLE_ROWS = 100

@@ -13,7 +13,7 @@ import datasets
 from huggingface_hub import hf_hub_download
 
 from ..errors import InputError, first_line, nearest
-from ..hub import check_reachable
+from ..runs.hub import check_reachable
 from .files import SUFFIXES, dataset_records, file_records, suffix
 from .puzzles import distinct_puzzles
 from .text_formats import Record
@@ -73,11 +73,8 @@ def _named_files(source: Source) -> list[Path]:
         if path.is_file():
             files.append(path)
         elif not path.exists() and glob.has_magic(name):
-            if not (
-                matches := [
-                    Path(match) for match in sorted(glob.glob(str(path), recursive=True)) if Path(match).is_file()
-                ]
-            ):
+            matches = [Path(match) for match in sorted(glob.glob(str(path), recursive=True)) if Path(match).is_file()]
+            if not matches:
                 raise InputError(f"No file matches {name}.")
             files += matches
         elif name != source.name or (

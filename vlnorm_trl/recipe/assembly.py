@@ -8,14 +8,15 @@ from typing import Any
 import transformers
 from trl import get_peft_config
 
-from .. import hub, shipped
-from ..callbacks import ShortProgress
-from ..console import printable
+from .. import shipped
 from ..errors import InputError, check_choice, first_line
-from ..hooks import swaps
-from ..hooks.devices import fit_to_machine
+from ..runs import hub
+from ..runs.callbacks import ShortProgress
+from ..runs.console import printable
+from ..runs.machine import fit_to_machine
 from ..scores import score_names
 from ..trainer import VLNormGRPOTrainer
+from ..trl_internals import swaps
 from .datasets import UNNAMED, RecipeData
 from .models import adapter_base, load_model
 from .rewards import load_rewards

@@ -7,9 +7,9 @@ from typing import Any
 
 import yaml
 
-from .. import run_folder
 from ..errors import InputError
-from ..versions import with_current_names
+from ..runs import run_folder
+from ..trl_internals.versions import with_current_names
 from .settings import SCHEMAS, Recipe, without_secrets
 
 # The checkpoint has settled these, so a new value would be ignored, or would be misread.
@@ -37,13 +37,8 @@ def changes_on_resuming(recipe: Recipe, checkpoint: Path | None) -> list[dict[st
         before |= {key: old for key, (old, _) in changes.pop()["changed"].items()}
 
     now = with_current_names(without_secrets(recipe.values))
-    defaults = {
-        f.name: f.default
-        for schema in SCHEMAS
-        for f in dataclasses.fields(schema)
-        if f.default is not dataclasses.MISSING
-    }
-    defaults = with_current_names({key: getattr(value, "value", value) for key, value in defaults.items()})
+    fields = [f for schema in SCHEMAS for f in dataclasses.fields(schema) if f.default is not dataclasses.MISSING]
+    defaults = with_current_names({f.name: getattr(f.default, "value", f.default) for f in fields})
     pairs = {key: [side.get(key, defaults.get(key)) for side in (before, now)] for key in sorted(before | now)}
     changed = {key: pair for key, pair in pairs.items() if pair[0] != pair[1] and key not in _NOT_OF_THE_TRAINING}
     for key, (old, new) in changed.items():

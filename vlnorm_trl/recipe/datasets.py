@@ -7,8 +7,8 @@ from typing import Any
 from ..data import checks, prompts
 from ..data.reader import TaskData, read
 from ..data.sources import MissingSplit, Source
+from ..data.tasks import get_task
 from ..errors import InputError, check_choice
-from ..tasks import get_task
 from .task_settings import TaskArguments
 
 UNNAMED = "eval"

@@ -13,10 +13,10 @@ from transformers.integrations.fsdp import is_fsdp_enabled
 from trl import ModelConfig, get_quantization_config
 from trl.trainer.utils import create_model_from_path
 
-from .. import run_folder
 from ..config import VLNormGRPOConfig
 from ..errors import InputError, first_line
-from ..hooks.processes import logger
+from ..processes import logger
+from ..runs import run_folder
 from .settings import Recipe
 
 

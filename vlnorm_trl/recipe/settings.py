@@ -12,12 +12,13 @@ import yaml
 from accelerate.utils import DeepSpeedPlugin, HfDeepSpeedConfig
 from trl import ModelConfig, TrlParser
 
-from .. import hub, shipped
+from .. import shipped
 from ..config import VLNormGRPOConfig
 from ..errors import InputError, check_range
-from ..launch import check_deepspeed, check_vllm
-from ..versions import with_current_names, with_installed_names
+from ..runs import hub
+from ..trl_internals.versions import with_current_names, with_installed_names
 from .files import parse_overrides, read_recipe
+from .launch import check_deepspeed, check_vllm
 from .task_settings import TaskArguments
 from .values import typed_values
 
@@ -71,9 +72,8 @@ def without_secrets(values: Mapping[str, Any]) -> dict[str, Any]:
 def recipe_values(config: str | None, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """Typed values: the defaults, then the recipe, then the overrides."""
     written = read_recipe(shipped.find(config, shipped.RECIPES)) if config else {}
-    values = DEFAULTS | typed_values(
-        with_installed_names(written) | with_installed_names(parse_overrides(overrides)), SCHEMAS
-    )
+    given = with_installed_names(written) | with_installed_names(parse_overrides(overrides))
+    values = DEFAULTS | typed_values(given, SCHEMAS)
     values.setdefault("output_dir", f"runs/{Path(config or 'run').stem}")
     return values
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from vlnorm_rewards.forms import FORMS
 
+from ..data.tasks import Task, get_task
 from ..errors import InputError, check_choice, check_range
-from ..tasks import Task, get_task
 
 
 @dataclass

@@ -1,0 +1,26 @@
+"""What import-linter cannot see of docs/architecture.md."""
+
+import ast
+from pathlib import Path
+
+import vlnorm_trl
+
+SOURCE = Path(vlnorm_trl.__file__).parent
+
+
+def test_few_modules_stay_loose():
+    entry_points = {"__init__", "__main__", "cli", "train", "check"}
+    assert len({path.stem for path in SOURCE.glob("*.py")} - entry_points) <= 8
+
+
+def test_few_files_touch_a_trainers_private_names():
+    def reaches_in(node):
+        if isinstance(node, ast.ClassDef):
+            return any("Trainer" in ast.unparse(base) and "Callback" not in ast.unparse(base) for base in node.bases)
+        is_private = isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.startswith("__")
+        return is_private and ast.unparse(node.value).lower().endswith("trainer")
+
+    files = [path for path in SOURCE.rglob("*.py") if any(map(reaches_in, ast.walk(ast.parse(path.read_text()))))]
+    names = {str(path.relative_to(SOURCE)) for path in files}
+    assert names <= {"trainer.py", "runs/lifecycle.py", "trl_internals/state.py", "trl_internals/swaps.py"}
+    assert "trl_internals/state.py" in names

@@ -1,1 +1,0 @@
-"""The parts of the trainer that reach into TRL and transformers. Private."""

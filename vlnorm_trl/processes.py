@@ -1,0 +1,77 @@
+"""What the processes of a run do together: share out rows, agree on a speed-up, and say a thing once."""
+
+import logging
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import torch
+from accelerate import Accelerator
+from accelerate.utils import gather_object
+from torch.distributed import distributed_c10d
+
+from .errors import first_line
+
+logger = logging.getLogger("vlnorm_trl")
+
+
+class Processes:
+    _events: ClassVar[Counter[str]] = Counter()  # the store outlives a trainer
+
+    def __init__(self, accelerator: Accelerator) -> None:
+        self._accelerator = accelerator
+        self.count, self.index = accelerator.num_processes, accelerator.process_index
+        self._said: set[str] = set()
+
+    def own_share(self, rows: Any) -> Any:
+        """This process's slice of something that holds the rows of all processes, in rank order."""
+        size = len(rows) // self.count
+        return rows[self.index * size :][:size]
+
+    def warn(self, message: str) -> None:
+        if self._accelerator.is_main_process:
+            logger.warning(message)
+
+    def warn_once(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            self.warn(message)
+
+    def all_clear(self, obstacle: str | None, fallback: str | None) -> bool:
+        """True if no process has an obstacle. Otherwise says once what happens instead, and why. All must call it."""
+        obstacle = next(filter(None, gather_object([obstacle])), None)
+        if obstacle and fallback:
+            self.warn_once(f"{fallback}, because of {obstacle}.")
+        return not obstacle
+
+    @contextmanager
+    def until_first_is_done(self, event: str) -> Iterator[None]:
+        """The others leave the block only after the first process has. They wait outside any collective, so no
+        timeout can end the job, and the first never waits for them."""
+        self._events[event] += 1
+        if not (torch.distributed.is_initialized() and self.count > 1):
+            yield
+            return
+        store, key = distributed_c10d._get_default_store(), f"vlnorm/{event}/{self._events[event]}"
+        try:
+            yield
+        finally:
+            if self._accelerator.is_main_process:
+                store.set(key, "done")
+        while not store.check([key]):
+            time.sleep(0.1)
+
+    def end(self, *shut_down: Callable[[], None]) -> None:
+        with self.until_first_is_done("end"):
+            sys.stdout.flush()
+        for step in (self._accelerator.wait_for_everyone, *shut_down, self._accelerator.end_training):
+            try:
+                step()
+            except Exception as error:  # from vLLM, CUDA or NCCL
+                logger.warning(f"Shutting down failed, which leaves the results as they are: {first_line(error)}")
+        if self.count > 1:
+            # Gloo's threads cannot be joined, and one that frees its last tensors as Python exits aborts the process.
+            time.sleep(0.5)

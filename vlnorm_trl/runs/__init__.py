@@ -1,0 +1,1 @@
+"""What stands around the steps: the machine, the run folder, checkpoints, the console and the Hub."""

@@ -1,0 +1,75 @@
+"""What the machine decides, and what a run needs of it."""
+
+import socket
+import time
+import uuid
+from pathlib import Path
+
+import torch
+from accelerate import PartialState
+from accelerate.state import AcceleratorState
+from accelerate.utils import gather_object, is_peft_model
+
+from ..config import VLNormGRPOConfig
+from ..errors import InputError
+from ..processes import logger
+from .run_folder import write_atomically
+
+SHARING_SECONDS = 10  # for a network file system to show a new file
+
+
+def vllm_can_sleep() -> bool:
+    return torch.accelerator.is_available()
+
+
+def fit_to_machine(args: VLNormGRPOConfig, loads_a_model: bool) -> None:
+    """One process uses one device unless `device_map` says otherwise, and vLLM sleeps only where it can."""
+    loading = args.model_init_kwargs or {}
+    if args.n_gpu > 1:
+        if not loading.get("device_map"):
+            logger.warning(
+                f"This process uses one of the {args.n_gpu} devices that it sees. To use all, start a process for "
+                "each with `accelerate launch`, or spread the model with `model_init_kwargs: {device_map: auto}`."
+            )
+        args._n_gpu = 1  # or the Trainer would use nn.DataParallel
+        spreads = True
+    else:
+        spreads = args.world_size > 1 and args.device.type != "cpu"
+    if spreads and loads_a_model:
+        args.model_init_kwargs = {"device_map": None, **loading}  # TRL's default is "auto"
+    if args.use_vllm and args.vllm_enable_sleep_mode and not vllm_can_sleep():
+        if args.process_index == 0:
+            logger.warning("vLLM's sleep mode needs a GPU. Running without it.")
+        args.vllm_enable_sleep_mode = False
+
+
+def keep_adapters_in_float32(model: torch.nn.Module, given: dict[str, torch.Tensor]) -> None:
+    """On a quantized model TRL rounds them to bfloat16, where a small update is lost. `given` has those from before."""
+    if is_peft_model(model) and getattr(model, "is_quantized", False):
+        for name, parameter in model.named_parameters():
+            if parameter.requires_grad:
+                is_a_layer = ".modules_to_save." in name  # it must suit the layers around it, unless under autocast
+                dtype = model.dtype if is_a_layer and AcceleratorState().mixed_precision == "no" else torch.float32
+                parameter.data = given.get(name, parameter.data).to(parameter.device, dtype)  # type: ignore[arg-type]
+
+
+def check_shared(folder: Path) -> None:
+    """Each process writes its part of a checkpoint, and reads the others' on resuming. All must call it."""
+    state = PartialState()
+    if state.num_processes == 1:
+        return
+    probe = folder / gather_object([f"_probe-{uuid.uuid4().hex}"])[0]
+    if state.is_main_process:
+        write_atomically(probe, "")
+    state.wait_for_everyone()
+    deadline = time.monotonic() + SHARING_SECONDS
+    while not probe.exists() and time.monotonic() < deadline:
+        time.sleep(0.2)
+    blind = gather_object([] if probe.exists() else [f"{state.process_index} on {socket.gethostname()}"])
+    if state.is_main_process:
+        probe.unlink()
+    if blind:
+        raise InputError(
+            f"Process {blind[0]} does not see the same output folder as the first: a file written to {folder} did not "
+            "appear there. Give an `output_dir` on a file system that all nodes share."
+        )

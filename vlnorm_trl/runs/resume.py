@@ -1,0 +1,59 @@
+"""Choosing the checkpoint to resume, and letting the settings in force win over those that it holds."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torch.optim.lr_scheduler import LambdaLR
+
+from ..config import VLNormGRPOConfig
+from ..errors import InputError
+from . import run_folder
+
+
+def checkpoint_to_resume(args: VLNormGRPOConfig, wanted: str | Path | bool | None) -> Path | None:
+    run = Path(args.output_dir)
+    last = run_folder.last_whole_checkpoint(run)
+    if not wanted:
+        if last and args.save_strategy != "no":
+            raise InputError(
+                f"{run} holds checkpoints of another run, which this one would overwrite. "
+                "Pass resume_from_checkpoint=True, or choose another output_dir."
+            )
+        return None
+    checkpoint = last if wanted is True else Path(wanted)
+    if checkpoint is None or not run_folder.is_whole(checkpoint):
+        raise InputError(f"There is no whole checkpoint to resume in {checkpoint or run}.")
+    return checkpoint
+
+
+def optimizer_settings(optimizer: Any) -> list[dict[str, Any]]:
+    """Of each parameter group of a new optimizer, before a checkpoint overwrites them."""
+    for group in optimizer.param_groups:
+        group.setdefault("initial_lr", group["lr"])
+    keys = ("initial_lr", "weight_decay", "betas", "eps")
+    return [{key: group[key] for key in keys if key in group} for group in optimizer.param_groups]
+
+
+def apply_optimizer_settings(optimizer: Any, scheduler: Any, settings: Sequence[dict[str, Any]]) -> None:
+    """The schedule keeps its place, and the optimizer its moments."""
+    scheduler, groups = getattr(scheduler, "scheduler", scheduler), optimizer.param_groups
+    for group, own in zip(groups, settings, strict=True):
+        if stored := group.get("initial_lr"):
+            group["lr"] *= own["initial_lr"] / stored
+        group.update(own)
+    if hasattr(scheduler, "base_lrs"):
+        scheduler.base_lrs = [own["initial_lr"] for own in settings]
+    # These give the rate as a function of the step, so a new length or shape of the schedule counts at once too.
+    if isinstance(scheduler, LambdaLR):
+        rates = [
+            base * rule(scheduler.last_epoch)
+            for base, rule in zip(scheduler.base_lrs, scheduler.lr_lambdas, strict=True)
+        ]
+    elif type(scheduler).__module__.startswith("deepspeed"):
+        rates = scheduler.get_lr()
+    else:
+        rates = [group["lr"] for group in groups]
+    for group, rate in zip(groups, rates, strict=True):
+        group["lr"] = rate
+    scheduler._last_lr = rates

@@ -1,0 +1,119 @@
+"""The files of a run and its checkpoints. docs/runs.md describes the format."""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from ..errors import InputError
+
+RECIPE_FILE = "recipe.yaml"
+METRICS_FILE = "metrics.jsonl"
+TRAINER_STATE_FILE = "trainer_state.json"
+PROGRESS_FILE = "vlnorm_state.json"
+KEEP_COUNTS_FILE = "dynamic_sampling.json"
+CHANGES_FILE = "changes.json"
+QUANTIZATION_FILE = "base_quantization.json"
+INCOMPLETE_MARKER = "_incomplete"
+FORMAT_VERSION = 1
+
+
+@dataclass
+class Progress:
+    """What a checkpoint must hold beyond the Trainer's own state."""
+
+    prompts_drawn: int = 0
+    skipped_steps: int = 0
+    train_seconds: float = 0.0
+    anything_solved: bool = False
+
+    def save(self, checkpoint: Path) -> None:
+        write_atomically(checkpoint / PROGRESS_FILE, json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}))
+
+    @classmethod
+    def load(cls, checkpoint: Path) -> "Progress":
+        """A checkpoint from GRPOTrainer has no such file, and starts from zero."""
+        if not (checkpoint / PROGRESS_FILE).exists():
+            return cls()
+        stored = json.loads((checkpoint / PROGRESS_FILE).read_text())
+        if stored.pop("format_version") > FORMAT_VERSION:
+            raise InputError(f"{checkpoint} was written by a newer vlnorm-trl. Upgrade to resume it.")
+        return cls(**stored)
+
+
+def save_keep_counts(checkpoint: Path, counts: list[list[int]]) -> None:
+    if counts:
+        write_atomically(checkpoint / KEEP_COUNTS_FILE, json.dumps(counts))
+
+
+def load_keep_counts(checkpoint: Path) -> list[list[int]]:
+    """Without the file, dynamic sampling sizes its rounds as at the start of a run."""
+    file = checkpoint / KEEP_COUNTS_FILE
+    return json.loads(file.read_text()) if file.exists() else []
+
+
+def read_changes(run: Path) -> list[dict[str, Any]]:
+    """For each resume with other settings, `{"step": the last step before, "changed": {key: [old, new]}}`."""
+    file = run / CHANGES_FILE
+    return json.loads(file.read_text(encoding="utf-8")) if file.exists() else []
+
+
+def described(change: dict[str, Any]) -> str:
+    settings = (f"{key} from {old} to {new}" for key, (old, new) in change["changed"].items())
+    return f"after step {change['step']}, {', '.join(settings)}"
+
+
+def write_atomically(path: Path, text: str) -> None:
+    """A kill leaves the old content or the new, never a part."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    staging = path.with_name(f"_{path.name}.tmp")
+    staging.write_text(text, encoding="utf-8")
+    staging.replace(path)
+
+
+@contextmanager
+def sole_writer(run: Path) -> Iterator[None]:
+    """Refuse a folder that another process is training into. The lock goes with its process, even a killed one."""
+    try:
+        lock = filelock.FileLock(run / "_lock").acquire(timeout=0)
+    except filelock.Timeout:
+        raise InputError(
+            f"Another process is training into {run}. Stop it, or choose another `--output_dir`."
+        ) from None
+    with lock:
+        yield
+
+
+def checkpoints(run: Path) -> list[Path]:
+    """Whole or not, oldest first."""
+    found = [path for path in run.glob("checkpoint-*") if re.fullmatch(r"checkpoint-\d+", path.name)]
+    return sorted(found, key=lambda path: int(path.name.partition("-")[2]))
+
+
+def is_whole(checkpoint: Path) -> bool:
+    return (checkpoint / TRAINER_STATE_FILE).exists() and not (checkpoint / INCOMPLETE_MARKER).exists()
+
+
+def last_whole_checkpoint(run: Path) -> Path | None:
+    return next(filter(is_whole, reversed(checkpoints(run))), None)
+
+
+def is_finished(run: Path) -> bool:
+    """A recipe run writes its state after its model, so the state marks the end."""
+    return (run / TRAINER_STATE_FILE).exists()
+
+
+def holds_results(run: Path) -> bool:
+    """Whether a new run here would overwrite a model, a checkpoint or a history."""
+    return is_finished(run) or bool(checkpoints(run)) or (run / METRICS_FILE).exists() or any(run.glob("*.safetensors"))
+
+
+def recipe_of(model: str) -> Path | None:
+    """The recipe of a run folder, or of the run that a checkpoint is in."""
+    folders = [Path(model), Path(model).absolute().parent] if Path(model).is_dir() else []
+    return next((folder / RECIPE_FILE for folder in folders if (folder / RECIPE_FILE).exists()), None)

@@ -1,0 +1,1 @@
+"""TRL's and transformers' private names, and what differs between their versions."""

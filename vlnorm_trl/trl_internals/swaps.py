@@ -1,0 +1,220 @@
+"""Every place where something of TRL's is shadowed for a moment, each with its reason.
+
+TRL has no hook at these points, and its code is wrapped, never pasted. A stand-in for a method removes itself as it
+is called, so whatever runs from there on (a reward, a `rollout_func`, an override) sees the real trainer.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import partial, update_wrapper
+from typing import Any
+
+import torch
+import transformers.trainer
+from accelerate import Accelerator
+from trl import GRPOTrainer
+from trl.import_utils import is_vllm_available
+from trl.trainer import grpo_trainer
+from trl.trainer import utils as trl_utils
+from trl.trainer.utils import is_async_callable
+
+Wrapper = Callable[..., Any]  # takes the real method, then its arguments
+# What runs while `tapped` skips the forward pass.
+RUN_UNDER_ZEROS = ("_generate_and_score_completions", "_get_per_token_logps_and_entropies")
+
+
+@contextmanager
+def _shadowed(target: object, **stand_ins: Any) -> Iterator[Callable[[], None]]:
+    """Yields a function that ends the swap early. What someone else has assigned meanwhile stays."""
+    own = vars(target)
+    before = {name: own[name] for name in stand_ins if name in own}
+    own.update(stand_ins)
+
+    def undo() -> None:
+        for name, stand_in in stand_ins.items():
+            if own.get(name) is stand_in:
+                del own[name]
+                own.update({name: before[name]} if name in before else {})
+
+    try:
+        yield undo
+    finally:
+        undo()
+
+
+@contextmanager
+def _next_call(target: object, name: str, wrapper: Wrapper) -> Iterator[None]:
+    real = getattr(target, name)
+
+    def stand_in(*args: Any, **kwargs: Any) -> Any:
+        undo()
+        return wrapper(real, *args, **kwargs)
+
+    with _shadowed(target, **{name: stand_in}) as undo:
+        yield
+
+
+def batch_made_by(trainer: GRPOTrainer, make: Callable[..., Any]) -> AbstractContextManager[None]:
+    """`_prepare_inputs` shuffles a batch as soon as a subclass returns it, and weights need it whole and final."""
+    return _next_call(trainer, "_generate_and_score_completions", lambda real, inputs: make(inputs))
+
+
+def after_sampling(trainer: GRPOTrainer, look: Callable[[Any, Any], None]) -> AbstractContextManager[None]:
+    """`look` sees the ids of the prompts and of the responses before TRL runs the model on them."""
+
+    def generate(real: Any, *args: Any, **kwargs: Any) -> Any:
+        output = real(*args, **kwargs)
+        look(*output[:2])
+        return output
+
+    return _next_call(trainer, "_generate", generate)
+
+
+@contextmanager
+def tapped(trainer: GRPOTrainer, generate: Wrapper, score: Wrapper, skip_forward: bool) -> Iterator[None]:
+    """TRL samples, runs the model, scores and makes advantages in one method. Dynamic sampling and evaluation need the
+    responses in between, and the model need only run on rows that turn out to have an advantage.
+
+    With `skip_forward`, log-probabilities are zeros from the end of sampling to the start of scoring. Ask for it
+    only where no user code runs in that stretch.
+    """
+
+    def zeros(model: Any, input_ids: torch.Tensor, mask: Any, logits_to_keep: int, **kwargs: Any) -> Any:
+        return torch.zeros(len(input_ids), logits_to_keep, device=input_ids.device), None, None
+
+    def generate_then_wait(real: Any, *args: Any, **kwargs: Any) -> Any:
+        output = generate(real, *args, **kwargs)
+        skipped = {"_get_per_token_logps_and_entropies": zeros} if skip_forward else {}
+        undo = stack.enter_context(_shadowed(trainer, **skipped))
+
+        def restore_then_score(*args: Any, **kwargs: Any) -> Any:
+            undo()
+            return score(*args, **kwargs)
+
+        stack.enter_context(_next_call(trainer, "_calculate_rewards", restore_then_score))
+        return output
+
+    with ExitStack() as stack:
+        stack.enter_context(_next_call(trainer, "_generate", generate_then_wait))
+        yield
+
+
+@contextmanager
+def checked_rewards(trainer: GRPOTrainer, check: Callable[[str, Any, int], Any]) -> Iterator[None]:
+    """TRL turns None into NaN, so only what each function returns tells a broken reward from an absent one."""
+
+    def checked(function: Any, name: str) -> Any:
+        def call(**kwargs: Any) -> Any:
+            undo()  # TRL is already walking the list
+            return check(name, function(**kwargs), len(kwargs["completions"]))
+
+        async def call_async(**kwargs: Any) -> Any:
+            undo()
+            return check(name, await function(**kwargs), len(kwargs["completions"]))
+
+        if isinstance(function, torch.nn.Module):
+            return function
+        return call_async if is_async_callable(function) else call
+
+    functions = [checked(*pair) for pair in zip(trainer.reward_funcs, trainer.reward_func_names, strict=True)]
+    with _shadowed(trainer, reward_funcs=functions) as undo:
+        yield
+
+
+class _RowScaledBeta(float):
+    scale: torch.Tensor
+
+    def __mul__(self, other: Any) -> Any:
+        is_per_token = torch.is_tensor(other) and other.ndim == 2 and len(other) == len(self.scale)
+        return float(self) * (self.scale[:, None] * other if is_per_token else other)
+
+
+def scaled_kl(trainer: GRPOTrainer, scale: torch.Tensor) -> AbstractContextManager[Any]:
+    """No input of TRL's loss reaches its KL term, so β carries the scale of each row. It is β in any other use."""
+    beta = _RowScaledBeta(trainer.beta)
+    beta.scale = scale
+    return _shadowed(trainer, **({"beta": beta} if trainer.beta else {}))
+
+
+def local_metrics(accelerator: Accelerator) -> AbstractContextManager[Any]:
+    """TRL's loss gathers its metrics row by row, which takes equally many rows on every process and counts them all.
+    Planned passes have neither, so their metrics stay local and are merged once a step. No user code runs here."""
+
+    def to_host(values: torch.Tensor) -> torch.Tensor:
+        return torch.atleast_1d(values).detach().cpu()  # one read, where a minimum on the device takes three
+
+    return _shadowed(accelerator, gather=to_host, reduce=lambda tensor, reduction: tensor)
+
+
+def one_upload_a_shuffle() -> AbstractContextManager[Any]:
+    """TRL shuffles a batch by an index on the host, which is copied to the device anew for each entry."""
+    permute: Any = getattr(trl_utils, "permute_sequence_dict", None)
+
+    def on_the_device(batch: dict[str, Any], order: torch.Tensor) -> Any:
+        device, *others = {getattr(value, "device", None) for value in batch.values()}
+        return permute(batch, order if others or device is None else order.to(device))
+
+    stack = ExitStack()
+    for module in (trl_utils, grpo_trainer):
+        stack.enter_context(_shadowed(module, permute_sequence_dict=on_the_device))
+    return stack
+
+
+@contextmanager
+def loaded_beforehand(updates: bool) -> Iterator[None]:
+    """TRL says that it ignores `model_init_kwargs` beside a loaded model, though its reference model takes them. And
+    the Trainer refuses a quantized model without adapters, even one that is only to be sampled from."""
+
+    def warning(message: str, *args: Any, **kwargs: Any) -> None:
+        if "already instantiated" not in message:
+            real(message, *args, **kwargs)
+
+    real = grpo_trainer.logger.warning
+    checks = {} if updates else {"validate_quantization_for_training": lambda model: None}
+    with _shadowed(grpo_trainer.logger, warning=warning), _shadowed(transformers.trainer, **checks):
+        yield
+
+
+def generating_with(model: torch.nn.Module, generate: Wrapper) -> AbstractContextManager[None]:
+    """TRL has no way to pass `custom_generate` on to `generate`."""
+    return _next_call(model, "generate", generate)
+
+
+def after_saving(trainer: GRPOTrainer, then: Callable[[], None]) -> AbstractContextManager[None]:
+    """The Trainer deletes old checkpoints while other processes still write the new one, unless it has no limit by
+    then. The limit can go only after `save_model`, which stores the arguments."""
+
+    def save(real: Any, *args: Any, **kwargs: Any) -> None:
+        real(*args, **kwargs)
+        then()
+
+    return _next_call(trainer, "save_model", save)
+
+
+def already_saved(trainer: GRPOTrainer) -> AbstractContextManager[None]:
+    """`push_to_hub` saves only after it has asked the Hub. We save first, and need not write it all again."""
+    return _next_call(trainer, "save_model", lambda *args, **kwargs: None)
+
+
+def unpacked_vllm_weights() -> AbstractContextManager[Any]:
+    """As it starts on a CPU with AVX-512, vLLM packs its matrices into copies that no weight sync can reach."""
+    if torch.accelerator.is_available() or not is_vllm_available():
+        return nullcontext()
+    from vllm.model_executor.layers import utils
+
+    def leave_unpacked(layer: Any, remove_weight: bool) -> None:
+        layer.cpu_linear = torch.nn.functional.linear
+
+    return _shadowed(utils, dispatch_cpu_unquantized_gemm=leave_unpacked)
+
+
+def tap_for_good(trainer: GRPOTrainer, generate: Wrapper, score: Wrapper) -> None:
+    """For the trainer of `vlnorm check`, which is thrown away. No speed-up depends on these two methods."""
+    wrap_for_good(trainer, "_generate", generate)
+    wrap_for_good(trainer, "_calculate_rewards", score)
+
+
+def wrap_for_good(target: object, name: str, wrapper: Wrapper) -> None:
+    """For vLLM's engine, whose requests TRL gives no seed and whose weight syncs have no hook."""
+    real = getattr(target, name)
+    setattr(target, name, update_wrapper(partial(wrapper, real), real))

@@ -1,0 +1,163 @@
+"""The forward pass that scores responses: independent of padding, and trimmed where that is seen to change nothing."""
+
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from accelerate import Accelerator
+from transformers import PreTrainedModel
+from trl.trainer.utils import pad
+
+from ..batches import round_up
+from ..config import VLNormGRPOConfig
+from ..processes import Processes
+
+IGNORED_LABEL = -100
+DEPENDS_ON_PADDING = "a model whose output depends on its padding"
+PROBE_TOKENS, PROBE_PADDING = 32, 7
+# The mean difference in log-probability that rounding explains.
+FLOAT32_ROUNDING, COARSE_ROUNDING = 1e-4, 0.05
+
+
+class Forward:
+    def __init__(
+        self,
+        model: Any,
+        args: VLNormGRPOConfig,
+        accelerator: Accelerator,
+        processes: Processes,
+        pad_id: int,
+        is_vlm: bool,
+    ) -> None:
+        self._args, self._accelerator, self._processes = args, accelerator, processes
+        self._pad_id = pad_id
+        self._is_vlm = self.is_checked = is_vlm
+        self._takes_positions = "position_ids" in inspect.signature(_backbone(model).forward).parameters
+        self._trims = False
+        # Virtual tokens stand before the padding. In 16 bits, what that does can pass for rounding.
+        adapter: Any = getattr(model, "active_peft_config", None)
+        self.depends_on_padding = bool(adapter and adapter.is_prompt_learning and adapter.peft_type != "PREFIX_TUNING")
+
+    @contextmanager
+    def through(self, model: torch.nn.Module, override: str | None) -> Iterator[Any]:
+        """What TRL should call in the model's place. `override` names a user's method that expects the model."""
+        if self._is_vlm or self.depends_on_padding:
+            yield model
+        elif self._trims and not override:
+            yield partial(self._trimmed_if_plain, model)
+        else:
+            with model.register_forward_pre_hook(self._with_positions, with_kwargs=True):
+                yield model
+
+    def check(
+        self, model: Any, override: str | None, prompts: Sequence[Sequence[int]], completions: Sequence[Sequence[int]]
+    ) -> None:
+        """Score two rows of the first batch plainly, with more padding, and trimmed. Every process must call it."""
+        if self.is_checked:
+            return
+        self.is_checked = True
+        args = self._args
+        rows = [(list(prompts[n][-PROBE_TOKENS:]), list(completions[n][:PROBE_TOKENS])) for n in (0, -1)]
+        plain, padded, trimmed = self._probe(model, rows)
+        in_16_bits = args.bf16 or args.fp16 or model.dtype != torch.float32 or self._accelerator.mixed_precision != "no"
+        tolerance = COARSE_ROUNDING if in_16_bits or args.tf32 else FLOAT32_ROUNDING
+
+        def differs(other: torch.Tensor | None) -> bool:
+            return other is None or other.shape != plain.shape or not (other - plain).abs().mean() <= tolerance
+
+        obstacle = DEPENDS_ON_PADDING if self.depends_on_padding or differs(padded) else None
+        self.depends_on_padding = not self._processes.all_clear(obstacle, "Keeping TRL's padding")
+        if args.trim_padding and not args.torch_compile and not self.depends_on_padding:
+            obstacle = "a trimmed forward pass that disagrees with the plain one" if differs(trimmed) else None
+            self._trims = self._processes.all_clear(override or obstacle, "Keeping TRL's padding")
+
+    @torch.no_grad()
+    def _probe(self, model: torch.nn.Module, rows: list[tuple[list[int], list[int]]]) -> list[Any]:
+        def log_probs(forward: Callable[..., Any], padding: int) -> torch.Tensor:
+            prompts = pad([torch.tensor(prompt) for prompt, _ in rows], IGNORED_LABEL, "left")
+            prompts = torch.nn.functional.pad(prompts, (padding, 0), value=IGNORED_LABEL)
+            responses = pad([torch.tensor(ids, dtype=torch.long) for _, ids in rows], IGNORED_LABEL)
+            labels = torch.cat([prompts, responses], 1).to(self._accelerator.device)
+            mask = (labels != IGNORED_LABEL).long()
+            ids = labels.masked_fill(mask == 0, self._pad_id)
+            labels[:, : prompts.shape[1]] = IGNORED_LABEL
+            with self._accelerator.autocast():
+                values = forward(model, input_ids=ids, attention_mask=mask, labels=labels, fused_lm_head=True).log_probs
+            return values[:, 1 - ids.shape[1] :].to(ids.device)[labels[:, 1:] != IGNORED_LABEL].float()
+
+        modes = {module: module.training for module in model.modules()}
+        model.eval()  # without dropout
+        try:
+            results: list[Any] = [log_probs(self._plain, padding) for padding in (0, PROBE_PADDING)]
+            try:
+                return [*results, log_probs(self._trimmed_if_plain, PROBE_PADDING)]
+            except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError):
+                return [*results, None]  # the model needs an input that trimming leaves out
+        finally:
+            for module, training in modes.items():
+                module.training = training
+
+    def _with_positions(self, model: torch.nn.Module, args: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """TRL passes no positions, so on a model with absolute ones (GPT-2) left padding would change the gradient."""
+        if self._takes_positions and "attention_mask" in inputs and "position_ids" not in inputs:
+            begun = inputs["attention_mask"].cumsum(1) > 0
+            inputs = {**inputs, "position_ids": (begun.cumsum(1) - 1).clamp(min=0)}
+        return args, inputs
+
+    def _plain(self, model: torch.nn.Module, **inputs: Any) -> Any:
+        return model(**self._with_positions(model, (), inputs)[1])
+
+    def _trimmed_if_plain(self, model: torch.nn.Module, **inputs: Any) -> Any:
+        if inputs.keys() != {"input_ids", "attention_mask", "labels", "fused_lm_head"}:
+            return self._plain(model, **inputs)
+        mask = inputs["attention_mask"].long()
+        labels = inputs["labels"].masked_fill(mask.cumsum(1) <= 1, IGNORED_LABEL)  # nothing predicts a first token
+        stretches = (mask.diff(prepend=mask[:, :1] * 0) > 0).sum(1)
+        sizes = torch.stack([stretches.max(), mask.sum(1).max(), (labels != IGNORED_LABEL).sum()])
+        most_stretches, longest, scored = sizes.tolist()  # in one read, since each stalls a GPU
+        if most_stretches > 1:
+            return self._plain(model, **inputs)
+        return self._trimmed(model, inputs["input_ids"], mask, labels, longest, scored)
+
+    def _trimmed(
+        self,
+        model: torch.nn.Module,
+        input_ids: torch.Tensor,
+        mask: torch.Tensor,
+        labels: torch.Tensor,
+        longest: int,
+        scored_tokens: int,
+    ) -> SimpleNamespace:
+        """Move each row to the left edge. Causal attention then needs no mask, since all padding comes last."""
+        width = round_up(max(1, longest - 1), self._args.pad_to_multiple_of)  # no last token is read
+        columns = mask.argsort(dim=1, descending=True, stable=True)[:, : width + 1]
+        targets = labels.gather(1, columns[:, 1:])
+        # Any token can pad but the pad token, at which GPT-2 warns of a missing mask.
+        unread = mask.gather(1, columns[:, 1:]) == 0
+        filler = 1 if self._pad_id == 0 else 0
+        input_ids = input_ids.gather(1, columns[:, :-1]).masked_fill(unread, filler)
+        scored = (targets != IGNORED_LABEL).nonzero_static(size=scored_tokens).unbind(1)
+
+        def keep_scored(module: torch.nn.Module, args: Any, output: Any) -> None:
+            hidden = output.last_hidden_state
+            output.last_hidden_state = hidden[tuple(index.to(hidden.device) for index in scored)][None]
+
+        with _backbone(model).register_forward_hook(keep_scored):
+            output = model(input_ids=input_ids, shift_labels=targets[scored][None], fused_lm_head=True)
+
+        def in_place(values: torch.Tensor | None) -> torch.Tensor | None:
+            if values is None:
+                return None
+            places, values = labels[:, 1:] != IGNORED_LABEL, values.to(labels.device)
+            return values.new_zeros(places.shape).masked_scatter(places, values)
+
+        return SimpleNamespace(log_probs=in_place(output.log_probs), entropy=in_place(output.entropy))
+
+
+def _backbone(model: torch.nn.Module) -> torch.nn.Module:
+    """Of the policy or the reference model, under any wrapper."""
+    return next(module for module in model.modules() if isinstance(module, PreTrainedModel)).base_model
