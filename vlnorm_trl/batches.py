@@ -79,3 +79,11 @@ def select(batch: Batch, rows: torch.Tensor, prompt_width: int, completion_width
 
 def round_up(width: int, multiple: int | None) -> int:
     return -(-width // (multiple or 1)) * (multiple or 1)
+
+
+def has_images(row: Row) -> bool:
+    messages = row.get("prompt") if isinstance(row.get("prompt"), list) else []
+    parts = [
+        part for message in messages or () if isinstance(message.get("content"), list) for part in message["content"]
+    ]
+    return "image" in row or "images" in row or any(part.get("type") != "text" for part in parts)

@@ -3,7 +3,7 @@
 import math
 import os
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 from trl import GRPOConfig
 
@@ -28,7 +28,7 @@ _RANGES: dict[str, tuple[float, float]] = {
             "dynamic_sampling_oversample", "max_nonfinite_steps", "max_tokens_per_pass", "max_rows_per_generate",
             "max_completion_length", "num_generations_eval", "num_iterations", "generation_batch_size",
             "steps_per_generation", "gradient_accumulation_steps", "per_device_train_batch_size",
-            "per_device_eval_batch_size",
+            "per_device_eval_batch_size", "segment_tokens",
         ),
         (1, math.inf),
     ),
@@ -70,6 +70,8 @@ def _launched_processes() -> int:
 class VLNormGRPOConfig(GRPOConfig):
     """Every `GRPOConfig` field, and those below."""
 
+    _VALID_DICT_FIELDS: ClassVar = [*GRPOConfig._VALID_DICT_FIELDS, "vllm_engine_kwargs"]
+
     # None tells "not given" from a choice. Both hold a name after construction.
     aggregation: str | None = _option(None, "vl_norm (the default), grpo, dapo or dr_grpo.")
     loss_type: str | None = _option(None, "The per-token objective: clipped (the default), cispo, sapo or vespo.")
@@ -89,6 +91,12 @@ class VLNormGRPOConfig(GRPOConfig):
     dynamic_sampling_max_rounds: int = _option(10, "Rounds of sampling for one batch, at most.")
     dynamic_sampling_oversample: int | None = _option(
         None, "Batches' worth of prompts drawn in a round. Default: what the keep rate so far calls for."
+    )
+    segment_tokens: int | None = _option(
+        None, "With vLLM, sample responses this many tokens at a time. Unfinished ones go on under the next weights."
+    )
+    vllm_engine_kwargs: dict[str, Any] | str | None = field(
+        default=None, metadata={"help": "Options for the colocated engine, over ours and TRL's."}
     )
     eval_loss: bool = _option(True, "Compute the loss during evaluation, which costs a forward pass.")
     max_nonfinite_steps: int = _option(10, "Stop after this many non-finite gradients in a row.")

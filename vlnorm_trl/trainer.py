@@ -3,21 +3,26 @@
 The methods stand in the order of a step: sample, score, filter, weigh, plan, loss.
 """
 
-from collections.abc import Sequence
+import inspect
+import math
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
 import torch
+from accelerate.utils import gather_object
 from peft import PeftModel
 from transformers import Trainer, TrainerCallback
+from trl import GRPOTrainer
 
-from .batches import MADE_WEIGHTS, WEIGHED_LENGTHS, WEIGHTS, Batch, Row, loss_lengths, unpadded
+from .batches import MADE_WEIGHTS, WEIGHED_LENGTHS, WEIGHTS, Batch, Row, has_images, loss_lengths, unpadded
 from .config import VLNormGRPOConfig
 from .errors import InputError, check_choice
 from .runs import hub, machine
 from .runs.lifecycle import RunLifecycle
-from .sampling import evaluation, generation, rounds
+from .runs.run_folder import Pool
+from .sampling import engine_options, evaluation, generation, rounds
 from .sampling.engine import Engine
 from .sampling.rollouts import Rollout, Tape, check_rewards
 from .scores import task_scores
@@ -29,6 +34,7 @@ from .update.forward import Forward
 from .update.step import Pass, Update
 from .weights import aggregation_weights, weight_metrics
 
+_LATER_ARGUMENTS = list(inspect.signature(GRPOTrainer.__init__).parameters)[4:]
 _SCORING = "_get_per_token_logps_and_entropies"
 # Whoever replaces one of these may count on seeing every row, in TRL's micro-batches.
 _SEE_MICRO_BATCHES = (
@@ -43,6 +49,8 @@ class VLNormGRPOTrainer(RunLifecycle):
     The same rollouts give the same gradient for any micro-batch size, accumulation count and number of processes.
     docs/subclassing.md says which method to override for which aim.
     """
+
+    _engine: Engine | None = None
 
     def __init__(
         self, model: Any, reward_funcs: Any = None, args: VLNormGRPOConfig | None = None, *rest: Any, **kwargs: Any
@@ -61,7 +69,17 @@ class VLNormGRPOTrainer(RunLifecycle):
         self._tape: Tape | None = None
         self._batch_method_is_rewritten = False
         given = {name: p.data for name, p in model.named_parameters()} if isinstance(model, PeftModel) else {}
-        with swaps.unpacked_vllm_weights() if args.use_vllm else nullcontext():
+        parts = dict(zip(_LATER_ARGUMENTS, rest, strict=False)) | kwargs
+        rounds.check_supported(args, parts.get("train_dataset"), parts.get("environment_factory") is not None)
+        if args.segment_tokens:
+            rounds.check_segments_can_continue(parts, parts.get("train_dataset"))
+            if own_order := self._users_own("_get_train_sampler", "get_train_dataloader"):
+                raise InputError(f"`segment_tokens` draws its prompts itself, so it would pass over {own_order}.")
+        engine_options.check_engine_kwargs(args)
+        engine_options.prepare_segments(args)
+        questions = evaluation.question_count(parts.get("eval_dataset"))
+        options = partial(engine_options.engine_options, args=args, evaluation_questions=questions)
+        with swaps.unpacked_vllm_weights() if args.use_vllm else nullcontext(), swaps.engine_started_with(options):
             super().__init__(model, reward_funcs, args, *rest, **kwargs)
         if not self.is_deepspeed_enabled:  # which keeps float32 weights of its own
             machine.keep_adapters_in_float32(self.model, given)
@@ -73,8 +91,6 @@ class VLNormGRPOTrainer(RunLifecycle):
                 "`use_transformers_continuous_batching` with bf16 or fp16 would cast the float32 weights being "
                 "trained to 16 bits. Turn off one of the two."
             )
-        if args.dynamic_sampling:
-            rounds.check_supported(self.train_dataset, self.environment_factories is not None)
         task_reward = args.task_reward or self.reward_func_names[0]
         check_choice("task_reward", task_reward, self.reward_func_names)
         self.task_column = self.reward_func_names.index(task_reward)
@@ -82,7 +98,6 @@ class VLNormGRPOTrainer(RunLifecycle):
         self._forward = Forward(self.model, args, self.accelerator, self._processes, pad_id, self._is_vlm)
         self._update = Update(args, self.accelerator, self._processes, self._forward)
         self._loss_watch = loss.Watch()
-        self._engine = None
         if self.use_vllm:
             self._engine = Engine(
                 self.vllm_generation, args, self._processes, lambda: (self.state.global_step, self.model.training)
@@ -112,6 +127,10 @@ class VLNormGRPOTrainer(RunLifecycle):
         is_training = self.model.training
         if is_training:
             state.restore_step_count(self)
+        if is_training and self._stored_micro_batches:  # of a checkpoint inside a generation batch
+            self._buffered_inputs = self._stored_micro_batches
+            self._stored_micro_batches = None
+            self._check_forward(*unpadded(self._buffered_inputs[0]))
         buffered = self._buffered_inputs
         later = is_training and self._update.scores_later
         make = partial(self._generation_batch, skip_forward=later)
@@ -127,10 +146,12 @@ class VLNormGRPOTrainer(RunLifecycle):
 
     def _generation_batch(self, rows: list[Row], skip_forward: bool = False) -> Batch:
         kept: list[Rollout] = []
-        if self.args.dynamic_sampling and self.model.training:
-            rows, kept = self._sample_until_full()  # 1 to 3. Sample, score, filter
+        serving: AbstractContextManager[None] = nullcontext()
+        if self._samples_in_rounds():
+            rows, kept, serving = self._sample_until_full()  # 1 to 3. Sample, score, filter
         tape = self._new_tape(skip_forward, kept, records=self._eval_rollouts is not None)
-        batch = self._make_batch(rows, tape)  # 1 and 2, or their replay; TRL's advantages; a subclass's edits
+        with serving:
+            batch = self._make_batch(rows, tape)  # 1 and 2, or their replay; TRL's advantages; a subclass's edits
         if self._eval_rollouts is not None:
             self._eval_rollouts += tape.recorded
         if not self._forward.is_checked:  # a subclass makes its batches without ours
@@ -156,7 +177,7 @@ class VLNormGRPOTrainer(RunLifecycle):
 
     def _generate_and_score_completions(self, inputs: list[Row]) -> Batch:
         tape = self._tape
-        needs_a_tape = self.args.dynamic_sampling if self.model.training else self._eval_rollouts is not None
+        needs_a_tape = self._samples_in_rounds() if self.model.training else self._eval_rollouts is not None
         if tape is None and needs_a_tape:  # the call did not come through our `_prepare_inputs`
             return self._generation_batch(inputs)
         with swaps.after_sampling(self, self._check_forward), self._running(tape):
@@ -168,8 +189,14 @@ class VLNormGRPOTrainer(RunLifecycle):
 
     # 1. Sample
 
+    def _generate(self, prompts: list[Any]) -> Any:
+        with self._engine.awake() if self._engine else nullcontext():  # for all turns of a conversation with tools
+            return super()._generate(prompts)
+
     def _generate_single_turn(self, prompt_ids: list[list[int]], *args: Any, **kwargs: Any) -> Any:
         trls_turn = super()._generate_single_turn
+        if self._engine:
+            return self._engine.turn(lambda rows: trls_turn(rows, *args, **kwargs), prompt_ids)
         if self.use_vllm or self.use_transformers_continuous_batching:
             return trls_turn(prompt_ids, *args, **kwargs)
         stays_sharded = self._dist.is_fsdp or (self._dist.is_zero3 and not self.args.ds3_gather_for_generation)
@@ -211,31 +238,63 @@ class VLNormGRPOTrainer(RunLifecycle):
         noise = self._processes.own_share(noise).to(advantages.device)
         return advantages.masked_fill(advantages == loss.by_row(noise, like=advantages), 0)
 
-    # 3. Filter
+    # 3. Rounds, for dynamic sampling and segments
 
-    def _sample_until_full(self) -> tuple[list[Row], list[Rollout]]:
+    def _samples_in_rounds(self) -> bool:
+        """A run that has had a pool goes on in its stream, or the pool's prompts would be lost."""
+        in_rounds = self.args.dynamic_sampling or self.args.segment_tokens or self.pool is not None
+        return bool(in_rounds) and self.model.training
+
+    def _sample_until_full(self) -> tuple[list[Row], list[Rollout], AbstractContextManager[None]]:
+        """This process's rows. Their responses come scored, or from the context, or are yet to be sampled."""
+        args = self.args
+        micro_batches = args.steps_per_generation * self.num_iterations
+        batches_done = self._step // micro_batches
+        wanted = args.generation_batch_size // self.num_generations
+        segments = None
+        if args.segment_tokens and self._engine:
+            batches = math.ceil(self.state.max_steps * args.gradient_accumulation_steps / micro_batches)
+            turn = partial(super()._generate_single_turn, images=None, multimodal_fields={}, num_generations=1)
+            segments = rounds.Segments(
+                self._engine, turn, self._prompt_ids, self.state.global_step, max(1, batches - batches_done)
+            )
+            if self.pool is None:
+                self.pool = Pool()
+                if not args.dynamic_sampling:  # so far, TRL's sampler has drawn the prompts
+                    self.progress.prompts_drawn = self.progress.prompts_drawn or batches_done * wanted
+        pool = self.pool or Pool()
         sampler = rounds.Rounds(
-            self.args,
+            args,
             self._processes,
             self.train_dataset,
-            self.sample_and_score,
-            self.task_scores,
+            segments,
             self.progress.prompts_drawn,
             self.keep_counts,
+            pool.waiting,
         )
-        rows, kept, filled = sampler.fill_batch(self._metrics["train"])
+        if pool.was_loaded:
+            pool.was_loaded = False
+            sampler.adopt_stored_pool()
+        with self._engine.awake() if self._engine else nullcontext():
+            if args.dynamic_sampling:
+                filled = sampler.oldest_informative(self._metrics["train"], self.sample_and_score, self.task_scores)
+            else:
+                filled = sampler.oldest_whole(self._metrics["train"])
         self.progress.prompts_drawn = sampler.drawn
         self.keep_counts = sampler.keep_counts
-        if filled:
-            wanted = len(kept) // self.num_generations
+        pool.in_training = filled.groups
+        if filled.uninformative:
             message = (
-                f"Dynamic sampling found {wanted - filled} of {wanted} informative groups at step "
+                f"Dynamic sampling found {wanted - filled.uninformative} of {wanted} informative groups at step "
                 f"{self.state.global_step}, and filled the batch with uninformative ones."
             )
             if not self.progress.anything_solved:
                 message += " Nothing has been solved in this run: check the reward, the prompts and `solved_threshold`."
             self._processes.warn(message)
-        return rows, kept
+        return filled.rows, filled.rollouts, nullcontext() if filled.rollouts else sampler.serving(filled.groups)
+
+    def _prompt_ids(self, row: Row) -> list[int]:
+        return self._tokenize_prompts([row["prompt"]])[0][0]
 
     def sample_and_score(self, rows: list[Row]) -> list[Rollout]:
         """One response for each row, with its rewards, and no training pass. Every process must call it."""
@@ -332,13 +391,24 @@ class VLNormGRPOTrainer(RunLifecycle):
         """Log Avg@k, Pass@k and TRL's metrics for each set, and for several sets their means, as one entry."""
         data = self.eval_dataset if eval_dataset is None else eval_dataset
         data = self.eval_dataset[data] if isinstance(data, str) else data
-        sizes = self.num_generations_eval, self.args.per_device_eval_batch_size
-        metrics, self.eval_samples = evaluation.evaluate_sets(
-            data, metric_key_prefix, *sizes, self._processes, self._score_set
+        sets = evaluation.split_sets(
+            data, self.num_generations_eval, self.args.per_device_eval_batch_size, self._processes
         )
+        with self._engine.in_one_call(self._calls_ahead(sets)) if self._engine else nullcontext():
+            metrics, self.eval_samples = evaluation.evaluate_sets(
+                sets, isinstance(data, Mapping), metric_key_prefix, self._score_set
+            )
         self.log(metrics)
         self.control: Any = self.callback_handler.on_evaluate(self.args, self.state, self.control, metrics)
         return metrics
+
+    def _calls_ahead(self, sets: dict[str, evaluation.EvaluationSet]) -> list[list[list[int]]]:
+        """The prompts that an evaluation will send to vLLM, call by call, if they can be known beforehand."""
+        batches = [batch for one_set in sets.values() for batch in one_set.batches]
+        has_more_than_text = any(has_images(row) for batch in batches for row in batch)
+        if any(gather_object([has_more_than_text])) or self.tools or self.rollout_func or self.environment_factories:
+            return []
+        return [self._tokenize_prompts([row["prompt"] for row in batch])[0] for batch in batches]
 
     def _score_set(self, batches: list[list[Row]]) -> evaluation.Scored:
         rollouts: list[Rollout] = []

@@ -49,6 +49,20 @@ trainer.train()
 results |= {
     key: logged(trainer, key) for key in trainer.state.log_history[0] if key.startswith(("sampling/", "update/"))
 }
+
+saving = {
+    "segment_tokens": 15,
+    "max_steps": 4,
+    "save_strategy": "steps",
+    "save_steps": 2,
+    "optim_args": "momentum=1e-9",
+}
+for name, checkpoint in (("segments", None), ("segments_resumed", folder / "segments/checkpoint-2")):
+    options = common | saving | {"learning_rate": 0.1, "dynamic_sampling": sys.argv[2:] == ["recipe"]}
+    trainer = vllm_trainer(folder / name, **options)
+    trainer.train(checkpoint)
+    trainer.save_model()
+    results[name] = trainer.sampled
 if trainer.is_world_process_zero():
     (folder / "results.json").write_text(json.dumps(results))
 

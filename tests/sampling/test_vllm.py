@@ -7,8 +7,8 @@ import re
 import formula
 import pytest
 import torch
-from engine import PUZZLES, RECIPE, STARTER, SharedEngine, among, gap, vllm_trainer
-from harness import GROUP, flat, load, relative_error
+from engine import PUZZLES, RECIPE, STARTER, among, gap, vllm_trainer
+from harness import GROUP, flat, load, make_trainer, relative_error
 from launching import launch
 from peft import LoraConfig
 from safetensors.torch import load_file
@@ -19,14 +19,6 @@ from vlnorm_trl.runs import machine
 
 pytest.importorskip("vllm")
 one_engine = pytest.mark.xdist_group("engine")
-
-
-@pytest.fixture(scope="module")
-def engine():
-    with pytest.MonkeyPatch.context() as patch:
-        shared = SharedEngine(patch)
-        yield shared
-        shared.let_go()
 
 
 @one_engine
@@ -173,6 +165,19 @@ def test_two_processes(tmp_path, config, hub, monkeypatch):
     assert all(
         0.5 < ratio < 2 for end in ("min", "max") for ratio in results[f"sampling/importance_sampling_ratio/{end}"]
     )
+    assert relative_error(*(flat(load(tmp_path / run).parameters()) for run in ("segments_resumed", "segments"))) < 1e-6
+    if config == "two_cpu":  # the pool goes on in one process, and without an engine
+        seen = []
+
+        def note(prompts, **kwargs):
+            seen.extend(prompts)
+            return [0.0] * len(prompts)
+
+        extras = {"rollout_func": None, "reward_funcs": note, "train_dataset": PUZZLES}
+        alone = make_trainer(STARTER, tmp_path / "alone", extras=extras, max_steps=4)
+        alone.train(tmp_path / "segments/checkpoint-2")
+        seen += alone.processing_class.batch_decode([row["prompt"] for row in results["segments"][:24]])
+        assert sorted(seen) == sorted(list(PUZZLES["prompt"][:12]) * GROUP)
     if config == "zero3":
         assert relative_error(*(flat(load(tmp_path / run).parameters()) for run in ("resumed", "whole"))) < 1e-6
         assert all(re.search(f"{check} +ok", ran.stdout) for check in ("gradient", "vLLM"))

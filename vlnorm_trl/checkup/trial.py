@@ -37,6 +37,10 @@ class Trial(TrainerCallback):
         self._sampled: list[tuple[list[int], list[int]]] = []  # of all processes, in whole groups
         swaps.tap_for_good(trainer, self._generate, self._calculate_rewards)
 
+    @property
+    def lengths(self) -> list[int]:
+        return [len(ids) for _, ids in self._sampled]
+
     def on_train_begin(self, *args: Any, **kwargs: Any) -> None:
         self._stepper = Stepper(self._trainer)  # at rate 0, so that the weights stay the sampling policy's
 

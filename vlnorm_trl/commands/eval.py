@@ -3,6 +3,7 @@
 import json
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from ..errors import InputError
 from ..recipe.assembly import build_trainer
@@ -13,7 +14,7 @@ from ..runs.console import print_table
 from ..runs.run_folder import recipe_of, write_atomically
 
 SCORES_FILE, COMPLETIONS_FILE = "scores.json", "completions.jsonl"
-# Training batch sizes that suit any number of processes. vLLM takes its limit on sequences from them.
+# Training batch sizes that suit any number of processes.
 _ANY_PROCESS_COUNT = {
     "responses_per_step": None,
     "generation_batch_size": None,
@@ -31,7 +32,7 @@ def run(options: Namespace) -> None:
     folder = Path(options.output_dir or f"runs/eval-{name}")
     if (folder / SCORES_FILE).exists():
         raise InputError(f"{folder} holds the scores of another evaluation. Choose another `--output_dir`.")
-    forced = {**WITHOUT_TRAINING, **_ANY_PROCESS_COUNT, "use_peft": False, "output_dir": str(folder)}
+    forced: dict[str, Any] = {**WITHOUT_TRAINING, **_ANY_PROCESS_COUNT, "use_peft": False, "output_dir": str(folder)}
     forced |= {"load_best_model_at_end": False, "metric_for_best_model": None}
     if options.model:
         forced["model_name_or_path"] = options.model

@@ -16,6 +16,7 @@ from .. import shipped
 from ..config import VLNormGRPOConfig
 from ..errors import InputError, check_range
 from ..runs import hub
+from ..sampling.engine_options import check_engine_kwargs, prepare_segments
 from ..trl_internals.versions import with_current_names, with_installed_names
 from .files import parse_overrides, read_recipe
 from .launch import check_deepspeed, check_vllm
@@ -39,6 +40,7 @@ WITHOUT_TRAINING = {
     "beta": 0.0,
     "sync_ref_model": False,
     "dynamic_sampling": False,
+    "segment_tokens": None,
     "push_to_hub": False,
     "report_to": "none",
 }
@@ -96,6 +98,8 @@ def load_recipe(
         task, training, model = TrlParser(SCHEMAS).parse_dict(_device_defaults() | values, allow_extra_keys=True)
     except ValueError as error:
         raise InputError(str(error)) from error
+    check_engine_kwargs(training)
+    prepare_segments(training)
     limit_vllm(training, task.max_prompt_length)
     check_range("soft_punishment_tokens", task.soft_punishment_tokens, 0, training.max_completion_length or 0)
     values |= {"aggregation": str(training.aggregation), "vl_alpha": training.vl_alpha}

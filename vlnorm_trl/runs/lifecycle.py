@@ -42,6 +42,8 @@ class RunLifecycle(GRPOTrainer):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         self.progress = Progress()
         self.keep_counts: list[list[int]] = []  # dynamic sampling's informative and drawn groups in recent batches
+        self.pool: run_folder.Pool | None = None
+        self._stored_micro_batches: list[Any] | None = None
         self._clock_zero: float | None = None
         self._nonfinite_streak = self.current_epoch = 0
         self._prompt_sampler: Any = None
@@ -55,6 +57,10 @@ class RunLifecycle(GRPOTrainer):
         checkpoint = resume.checkpoint_to_resume(self.args, resume_from_checkpoint)
         self.progress = Progress.load(checkpoint) if checkpoint else Progress()
         self.keep_counts = run_folder.load_keep_counts(checkpoint) if checkpoint else []
+        self.pool = run_folder.Pool.load(checkpoint) if checkpoint else None
+        self._stored_micro_batches = resume.load_micro_batches(checkpoint, self.args) if checkpoint else None
+        if self.pool and not self._stored_micro_batches:  # the batch that was cut short is made again
+            self.pool.waiting[:0] = self.pool.in_training
         self._clock_zero = time.monotonic() - self.progress.train_seconds
         self._step = 0  # an earlier call leaves its own
         self._buffered_inputs = None
@@ -151,11 +157,16 @@ class RunLifecycle(GRPOTrainer):
                 super()._save_checkpoint(model, trial)
         finally:
             self.args.save_total_limit = limit
+        inside_a_batch = self._step % (self.args.steps_per_generation * self.num_iterations) != 0
+        if inside_a_batch and self.pool and not self.args.save_only_model:
+            resume.save_micro_batches(checkpoint, self._buffered_inputs, self.args)
         self.accelerator.wait_for_everyone()
         if self.args.should_save:
             self._read_clock()
             self.progress.save(checkpoint)
             run_folder.save_keep_counts(checkpoint, self.keep_counts)
+            if self.pool:
+                self.pool.save(checkpoint, inside_a_batch)
             (checkpoint / INCOMPLETE_MARKER).unlink()
             rotate_checkpoints(run, limit, self.state.best_model_checkpoint, use_mtime=True)
         if self.args.push_to_hub:

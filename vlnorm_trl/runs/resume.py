@@ -1,11 +1,15 @@
 """Choosing the checkpoint to resume, and letting the settings in force win over those that it holds."""
 
+import pickle
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
+from accelerate.utils import gather_object, send_to_device
 from torch.optim.lr_scheduler import LambdaLR
 
+from ..batches import Batch
 from ..config import VLNormGRPOConfig
 from ..errors import InputError
 from . import run_folder
@@ -57,3 +61,25 @@ def apply_optimizer_settings(optimizer: Any, scheduler: Any, settings: Sequence[
     for group, rate in zip(groups, rates, strict=True):
         group["lr"] = rate
     scheduler._last_lr = rates
+
+
+def save_micro_batches(checkpoint: Path, batches: list[Batch], args: VLNormGRPOConfig) -> None:
+    """This process's share of the generation batch in training, so that a resumed run can go on inside it."""
+    stored = {"settings": _batch_settings(args), "batches": send_to_device(batches, "cpu")}
+    torch.save(stored, checkpoint / f"micro_batches_{args.process_index}.pt")
+
+
+def load_micro_batches(checkpoint: Path, args: VLNormGRPOConfig) -> list[Batch] | None:
+    """None unless every process has its own, made under the settings in force. All must call it."""
+    try:
+        stored = torch.load(checkpoint / f"micro_batches_{args.process_index}.pt", weights_only=True)
+    except (FileNotFoundError, pickle.UnpicklingError):  # the latter if a subclass has put objects in its batch
+        stored = {}
+    fits = stored.get("settings") == _batch_settings(args) and not args.ignore_data_skip
+    return send_to_device(stored["batches"], args.device) if all(gather_object([fits])) else None
+
+
+def _batch_settings(args: VLNormGRPOConfig) -> str:
+    layout = ("world_size", "per_device_train_batch_size", "gradient_accumulation_steps", "steps_per_generation")
+    entries = ("num_iterations", "beta", "use_vllm", "vllm_importance_sampling_correction", "aggregation", "vl_alpha")
+    return " ".join(str(getattr(args, name)) for name in (*layout, *entries))

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ METRICS_FILE = "metrics.jsonl"
 TRAINER_STATE_FILE = "trainer_state.json"
 PROGRESS_FILE = "vlnorm_state.json"
 KEEP_COUNTS_FILE = "dynamic_sampling.json"
+POOL_FILE = "pool.json"
 CHANGES_FILE = "changes.json"
 QUANTIZATION_FILE = "base_quantization.json"
 INCOMPLETE_MARKER = "_incomplete"
@@ -44,6 +45,24 @@ class Progress:
         if stored.pop("format_version") > FORMAT_VERSION:
             raise InputError(f"{checkpoint} was written by a newer vlnorm-trl. Upgrade to resume it.")
         return cls(**stored)
+
+
+@dataclass
+class Pool:
+    """The groups that sampling in segments has drawn, as `sampling.pool` lays them out."""
+
+    waiting: list[Any] = field(default_factory=list)
+    in_training: list[Any] = field(default_factory=list)
+    was_loaded: bool = False
+
+    def save(self, checkpoint: Path, inside_a_batch: bool) -> None:
+        stored = {"waiting": self.waiting, "in_training": self.in_training if inside_a_batch else []}
+        write_atomically(checkpoint / POOL_FILE, json.dumps(stored, separators=(",", ":")))
+
+    @classmethod
+    def load(cls, checkpoint: Path) -> "Pool | None":
+        file = checkpoint / POOL_FILE
+        return cls(**json.loads(file.read_text()), was_loaded=True) if file.exists() else None
 
 
 def save_keep_counts(checkpoint: Path, counts: list[list[int]]) -> None:

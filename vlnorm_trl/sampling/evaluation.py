@@ -3,7 +3,7 @@
 import copy
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from itertools import chain
 from statistics import fmean
 from typing import Any, NamedTuple
@@ -40,21 +40,38 @@ def plan_evaluation(questions: int, per_batch: int, ranks: int) -> list[list[ran
     return plan
 
 
-def evaluate_sets(
-    data: Any, prefix: str, k: int, batch_size: int, processes: Processes, score: Score
-) -> tuple[Figures, dict[str, list[Row]]]:
-    """Each set's figures, for named sets also those of all together, and each set's `k` responses to a question."""
+class EvaluationSet(NamedTuple):
+    questions: int
+    numbers: list[int]  # of the question in each of this process's rows
+    batches: list[list[Row]]
+
+
+def split_sets(data: Any, k: int, batch_size: int, processes: Processes) -> dict[str, EvaluationSet]:
+    """This process's batches of each set, with `k` rows for a question."""
     if data is None:
         raise InputError("There is nothing to evaluate on: pass `eval_dataset`.")
-    sets = {name: list(rows) for name, rows in (data if isinstance(data, Mapping) else {"eval": data}).items()}
-    if empty := [name for name, rows in sets.items() if not rows]:
-        raise InputError(f"The evaluation set `{empty[0]}` is empty.")
+    sets = {}
+    for name, source in (data if isinstance(data, Mapping) else {"eval": data}).items():
+        rows = list(source)
+        if not rows:
+            raise InputError(f"The evaluation set `{name}` is empty.")
+        plan = plan_evaluation(len(rows), max(1, batch_size // k), processes.count)
+        numbers = [[number for number in batch[processes.index] for _ in range(k)] for batch in plan]
+        batches = [[rows[number % len(rows)] for number in batch] for batch in numbers]
+        sets[name] = EvaluationSet(len(rows), list(chain(*numbers)), batches)
+    return sets
+
+
+def evaluate_sets(
+    sets: dict[str, EvaluationSet], are_named: bool, prefix: str, score: Score
+) -> tuple[Figures, dict[str, list[Row]]]:
+    """Each set's figures, for named sets also those of all together, and each set's responses."""
     scores, figures, responses = {}, {}, {}
-    for name, rows in sets.items():
-        responses[name], figures[name] = _evaluate_set(rows, k, batch_size, processes, score)
+    for name, one_set in sets.items():
+        responses[name], figures[name] = _evaluate_set(one_set, score)
         known = [math.nan if sample["score"] is None else sample["score"] for sample in responses[name]]
-        scores[name] = set_scores(torch.tensor(known).view(len(rows), -1))
-    if not isinstance(data, Mapping):
+        scores[name] = set_scores(torch.tensor(known).view(one_set.questions, -1))
+    if not are_named:
         return {f"{prefix}_{key}": value for key, value in (scores["eval"] | figures["eval"]).items()}, responses
 
     metrics = {f"{prefix}_{name}_{key}": v for name in sets for key, v in (scores[name] | figures[name]).items()}
@@ -62,7 +79,7 @@ def evaluate_sets(
         name: len({sample["question"] for sample in samples if sample["score"] is not None})
         for name, samples in responses.items()
     }
-    overall = merged([(len(rows), figures[name]) for name, rows in sets.items()])
+    overall = merged([(one_set.questions, figures[name]) for name, one_set in sets.items()])
     overall |= {key: sum(of_set[key] for of_set in figures.values()) for key in ("questions", "runtime")}
     overall |= _mean_reward([sample for samples in responses.values() for sample in samples])
     return metrics | {
@@ -70,13 +87,9 @@ def evaluate_sets(
     }, responses
 
 
-def _evaluate_set(
-    rows: list[Row], k: int, batch_size: int, processes: Processes, score: Score
-) -> tuple[list[Row], Figures]:
+def _evaluate_set(one_set: EvaluationSet, score: Score) -> tuple[list[Row], Figures]:
     started = time.perf_counter()
-    plan = plan_evaluation(len(rows), max(1, batch_size // k), processes.count)
-    numbers = [[n for n in batch[processes.index] for _ in range(k)] for batch in plan]
-    scored = score([[copy.deepcopy(rows[number % len(rows)]) for number in batch] for batch in numbers])
+    scored = score([[copy.deepcopy(row) for row in batch] for batch in one_set.batches])
     samples = [
         {
             "question": number,
@@ -87,14 +100,14 @@ def _evaluate_set(
             "reward": None if math.isnan(total) else total,
         }
         for number, rollout, task_score, total in zip(
-            chain(*numbers), scored.rollouts, scored.scores, scored.rewards, strict=True
+            one_set.numbers, scored.rollouts, scored.scores, scored.rewards, strict=True
         )
-        if number < len(rows)
+        if number < one_set.questions
     ]
     samples = sorted(gather_object(samples), key=lambda sample: sample["question"])
     return samples, scored.figures | _mean_reward(samples) | {
         "completions/mean_length": fmean(sample["length"] for sample in samples),
-        "questions": len(rows),
+        "questions": one_set.questions,
         "runtime": round(time.perf_counter() - started, 3),
     }
 
@@ -102,3 +115,10 @@ def _evaluate_set(
 def _mean_reward(samples: list[Row]) -> Figures:
     known = [sample["reward"] for sample in samples if sample["reward"] is not None]
     return {"reward": fmean(known) if known else math.nan}
+
+
+def question_count(data: Any) -> int:
+    """Of the sets that have a length."""
+    return sum(
+        len(rows) for rows in (data.values() if isinstance(data, Mapping) else [data]) if isinstance(rows, Sized)
+    )

@@ -37,3 +37,9 @@ def _next_rate(history: Sequence[Count]) -> float:
     half = len(rates) // 2
     trend = (sum(rates[-half:]) - sum(rates[:half])) / half / (len(rates) - half) if half > 1 else 0.0
     return min(1.0, max(level + (2 if trend < 0 else 1) * trend, level / 2, 1e-3))
+
+
+def steady_size(wanted: int, history: Sequence[Count]) -> int:
+    """Groups to draw in a round of segments. It needs no headroom: what one batch leaves, the next takes."""
+    rate = (sum(found for found, _ in history) + 1) / (sum(drawn for _, drawn in history) + 2)
+    return min(LARGEST_ROUND * wanted, math.ceil(wanted / rate))

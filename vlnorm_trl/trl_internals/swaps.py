@@ -13,6 +13,7 @@ import torch
 import transformers.trainer
 from accelerate import Accelerator
 from trl import GRPOTrainer
+from trl.generation import vllm_generation
 from trl.import_utils import is_vllm_available
 from trl.trainer import grpo_trainer
 from trl.trainer import utils as trl_utils
@@ -206,6 +207,12 @@ def unpacked_vllm_weights() -> AbstractContextManager[Any]:
         layer.cpu_linear = torch.nn.functional.linear
 
     return _shadowed(utils, dispatch_cpu_unquantized_gemm=leave_unpacked)
+
+
+def engine_started_with(options: Callable[[dict[str, Any]], dict[str, Any]]) -> AbstractContextManager[Any]:
+    """TRL passes only a few options on to vLLM. `options` turns its into those to use."""
+    start: Any = getattr(vllm_generation, "LLM", None)
+    return _shadowed(vllm_generation, LLM=lambda **trls: start(**options(trls)))
 
 
 def tap_for_good(trainer: GRPOTrainer, generate: Wrapper, score: Wrapper) -> None:

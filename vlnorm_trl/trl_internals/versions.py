@@ -9,7 +9,6 @@ import torch
 import trl
 from packaging.version import Version
 from transformers import TrainingArguments
-from trl import GRPOTrainer
 from trl.generation import vllm_generation
 
 # The keyword under which `generate` hands a model its key-value cache.
@@ -18,13 +17,15 @@ CACHE_KEYWORDS = ("cache", "past_key_values")
 # Older TRL works out vLLM's importance ratio right after sampling, from the old log-probabilities of every row.
 RATIO_MADE_AT_SAMPLING = Version(trl.__version__) < Version("1.20")
 
-_HAS_SAMPLING_MASK = "sampling_mask" in inspect.signature(GRPOTrainer._get_per_token_logps_and_entropies).parameters
+_HAS_SAMPLING_MASK = "return_sampling_mask" in inspect.signature(vllm_generation.VLLMGeneration).parameters
 # What TRL's `_generate` returns, in order.
 GENERATED_FIELDS = (
     *("prompt_ids", "completion_ids", "tool_mask", "completion", "logprobs"),
     *(("sampling_mask",) if _HAS_SAMPLING_MASK else ()),
     *("extra_fields", "images", "tool_images"),
 )
+
+TURN_FIELDS = 3 if _HAS_SAMPLING_MASK else 2  # how many `_generate_single_turn` returns
 
 _KNOWN_ARGUMENTS = {field.name for field in dataclasses.fields(TrainingArguments)}
 _OLD_NAMES = {
