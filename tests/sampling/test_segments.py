@@ -232,6 +232,11 @@ def test_the_rounds_of_a_batch_wake_the_engine_once(engine, tmp_path):
     )
 
 
+def test_more_prompt_tokens_than_the_engine_reads_in_a_step(tmp_path):
+    rows = [{"prompt": f"{number:03d}" * 15} for number in range(200)]
+    assert len(vllm_trainer(tmp_path, max_completion_length=2).sample_and_score(rows)) == 200
+
+
 def test_a_users_engine_options_win_or_are_refused(engine, tmp_path):
     vllm_trainer(tmp_path, dynamic_sampling=True, per_device_train_batch_size=100)
     assert engine.options["max_num_seqs"] == 400

@@ -69,7 +69,11 @@ def engine_options(trls: dict[str, Any], args: VLNormGRPOConfig, evaluation_ques
     )
     given: Any = args.vllm_engine_kwargs or {}
     seats = given.get("max_num_seqs") or min(seats, given.get("max_num_batched_tokens") or seats)
-    return trls | {"max_num_seqs": seats, "max_num_batched_tokens": max(4096, seats)} | given
+    ours = {"max_num_seqs": seats, "max_num_batched_tokens": max(4096, seats)}
+    if args.device.type == "cpu":  # there vLLM fails on a seeded request whose prompt it has read in two steps
+        context = args.vllm_max_model_length
+        ours |= {"enable_chunked_prefill": False, "max_num_batched_tokens": context and max(4096, seats, context)}
+    return trls | ours | given
 
 
 def prepare_segments(args: VLNormGRPOConfig) -> None:
