@@ -4,6 +4,8 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from .reading.words import is_idle
+
 Completion = str | Sequence[Mapping[str, Any]]
 
 MAX_BOXES = 32
@@ -16,10 +18,11 @@ _BEFORE_A_LINE = re.compile(r"\A[\s*]*+(?:(?:\$\$|\\\[) *+\n\s*+)?")
 # What stands between two boxes says whether they are one answer, a hedge, or an answer and its correction.
 _JOINS = re.compile(r"\\[a-zA-Z]+|\b(?:and|or|[a-zA-Z])\b|[\W\d_]")
 _HEDGES = re.compile(r"\b(?:or|either|maybe|perhaps|possibly|alternatively|also|might|could|otherwise)\b", re.I)
-_CORRECTS = re.compile(
-    r"</?(?:think|answer)>|\b(?:no|not|wait|actually|sorry|oops|instead|rather|wrong|mistake|incorrect|correction)\b",
-    re.IGNORECASE,
-)
+_CORRECTING_WORDS = "no|not|wait|actually|sorry|oops|instead|rather|wrong|mistake|incorrect|correction"
+_CORRECTS = re.compile(rf"</?(?:think|answer)>|\b(?:{_CORRECTING_WORDS})\b", re.IGNORECASE)
+_HEADING = re.compile(r"#?[ *]{1,4}[A-Z][a-z]{2}[A-Za-z *:'-]{0,60}\n\s{0,9}\S")
+_LINE_WITH_A_DIGIT = re.compile(r"[^\n\d]{0,100}\d")
+_NUMBER_AND_REMARK = re.compile(r"([^A-Za-z]{0,4}\d.{0,60}?)(?:[,.;] | \()([A-Za-z]{2,} [A-Za-z ,.'!)]{2,200})")
 _SHORT_GAP = 80
 
 
@@ -44,18 +47,26 @@ def completion_text(completion: object) -> str:
 
 
 def prompt_text(prompt: object) -> str:
-    if prompt is None or isinstance(prompt, str):
-        return prompt or ""
-    messages = prompt if isinstance(prompt, Sequence) else [prompt]
-    return "\n".join(completion_text({**m, "role": "assistant"}) for m in messages if isinstance(m, Mapping))
+    messages = prompt if isinstance(prompt, list | tuple) else [prompt]
+    return "\n".join(completion_text({**m, "role": "assistant"} if isinstance(m, Mapping) else m) for m in messages)
 
 
-def answer_text(completion: object, prompt: object = None) -> str:
-    """The completion's text, or nothing if it ends inside a `<think>` that it or the prompt has opened."""
-    text = completion_text(completion)
-    opening = prompt if isinstance(prompt, str) else completion_text(prompt[-1:] if isinstance(prompt, list) else [])
-    whole = "<think>" * opening.rstrip().endswith("<think>") + text
-    return "" if whole.rfind("<think>") > whole.rfind("</think>") else text
+def answer_texts(completions: Sequence[Completion], prompts: Sequence[Any], starts_in_think: Any) -> list[str]:
+    """Each completion's text, or nothing if it ends inside a `<think>` that it, its prompt or a template opened."""
+    texts = []
+    flags = starts_in_think if isinstance(starts_in_think, Sequence) else [starts_in_think] * len(completions)
+    for completion, prompt, is_opened in zip(completions, prompts, flags, strict=True):
+        text = completion_text(completion)
+        opening = completion_text(prompt[-1:] if isinstance(prompt, list) else prompt)
+        messages = completion if isinstance(completion, list) else []
+        is_parsed = any(isinstance(m, Mapping) and m.get("reasoning_content") for m in messages[-1:])  # and taken out
+        is_opened = (is_opened or opening.rstrip().endswith("<think>")) and not is_parsed
+        texts.append("" if ends_in_think(text, is_opened) else text)
+    return texts
+
+
+def ends_in_think(text: str, starts_in_think: bool) -> bool:
+    return text.rfind("<think>") > text.rfind("</think>") or (starts_in_think and "</think>" not in text)
 
 
 def last_answer_tag(text: str) -> str | None:
@@ -63,16 +74,6 @@ def last_answer_tag(text: str) -> str | None:
     _, opened, rest = text.rpartition("<answer>")
     answer, closed, _ = rest.partition("</answer>")
     return answer.strip() if opened and closed else None
-
-
-def has_box(text: str) -> bool:
-    return _BOX_OPENING.search(text) is not None
-
-
-def last_box(text: str) -> str | None:
-    r"""What the last `\boxed{}` holds, or None if there is none or it never closes."""
-    found = boxes(text)
-    return found[-1].content if found else None
 
 
 def boxes(text: str) -> list[Box]:
@@ -113,12 +114,10 @@ def final_boxes(text: str, parts: int = 1) -> list[str]:
 
 def final_answers(text: str, forms: Collection[str], parts: int = 1) -> list[str]:
     """What the answer that starts last holds, of those in any of `forms`. Several only for several boxes."""
-    starts = {}
+    starts = {form: _last_marker(text, form) for form in _MARKERS if form in forms}
     if "boxed" in forms:
         starts["box"] = max((box.start for box in boxes(text)), default=-1)
         starts["tag"] = text.rfind("<answer>") if last_answer_tag(text) != "" else -1
-    for form in _MARKERS.keys() & set(forms):
-        starts[form] = max((marker.end() - 1 for marker in _MARKERS[form].finditer(text)), default=-1)
     last = max(starts, key=starts.__getitem__)
     if starts[last] < 0:
         return []
@@ -126,7 +125,17 @@ def final_answers(text: str, forms: Collection[str], parts: int = 1) -> list[str
         return final_boxes(text, parts)
     answer = last_answer_tag(text) if last == "tag" else _BEFORE_A_LINE.sub("", text[starts[last] + 1 :]).split("\n")[0]
     answer = (answer or "").partition("</answer>")[0].strip()
-    return final_boxes(answer, parts) if has_box(answer) else [answer] * bool(answer)
+    if last != "tag" and (remark := _NUMBER_AND_REMARK.fullmatch(answer)) and is_idle(remark[2]):
+        answer = remark[1]
+    return final_boxes(answer, parts) if _BOX_OPENING.search(answer) else [answer] if answer else []
+
+
+def _last_marker(text: str, form: str) -> int:
+    """Where it ends. After `#### 58`, words on a `####` line with text below are a heading."""
+    ends = [marker.end() for marker in _MARKERS[form].finditer(text)][-MAX_BOXES:]
+    answers = [end for end in ends if form != "hashes" or not _HEADING.match(text, end)]
+    gives_a_number = answers and _LINE_WITH_A_DIGIT.match(text, answers[-1])
+    return max(answers if gives_a_number else ends, default=0) - 1
 
 
 def check_arguments(completions: Sequence[Completion], format_credit: float, **columns: Sequence[Any]) -> None:

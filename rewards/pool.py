@@ -11,14 +11,15 @@ import queue
 import subprocess
 import sys
 import threading
-from collections import defaultdict
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 
-Check = tuple[str, str | None]
+Check = tuple[str, str | None, str]  # a gold, an answer and the prompt
 
 MAX_CACHED_VERDICTS = 200_000
 STARTUP_SECONDS = 120.0
+_pools: dict[int, "CheckPool"] = {}
 
 
 class _Worker:
@@ -44,15 +45,11 @@ class _Worker:
 
     def _start(self) -> None:
         self.stop()
-        self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", f"{__package__}.worker", str(self.seconds), str(self.memory_bytes)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OMP_NUM_THREADS": "1"},
-        )
+        command = [sys.executable, "-P", "-m", f"{__package__}.worker", str(self.seconds), str(self.memory_bytes)]
+        environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OMP_NUM_THREADS": "1"}
+        self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
         if self._exchange(b"", STARTUP_SECONDS).strip() != b"ready":
-            self.stop()
-            # Scoring 0 here would train on wrong rewards.
+            self.stop()  # scoring 0 here would train on wrong rewards
             raise RuntimeError("The math verifier's worker did not start. Is math-verify installed?")
 
     def _exchange(self, request: bytes, seconds: float) -> bytes:
@@ -76,57 +73,35 @@ class CheckPool:
     def __init__(self, size: int, seconds: float, memory_bytes: int) -> None:
         self.seconds = seconds
         self._workers = [_Worker(seconds, memory_bytes) for _ in range(size)]
-        # Last in, first out: light use starts one process only.
-        self._idle: queue.LifoQueue[_Worker] = queue.LifoQueue()
+        self._idle: queue.LifoQueue[_Worker] = queue.LifoQueue()  # so that light use starts one process only
         for worker in self._workers:
             self._idle.put(worker)
-        self._verdicts: dict[Check, bool | None] = {}
-        self._owner = os.getpid()
-        atexit.register(self.close)
+        self._verdict = lru_cache(MAX_CACHED_VERDICTS)(self._run_job)
 
     def run(self, checks: Iterable[Check]) -> dict[Check, bool | None]:
         """Each check's verdict; None where it passed a limit."""
-        if len(self._verdicts) > MAX_CACHED_VERDICTS:
-            self._verdicts = {}
-        verdicts, wanted = self._verdicts, dict.fromkeys(checks)
-        by_gold = defaultdict(list)
-        for check in wanted:
-            if check not in verdicts:
-                by_gold[check[0]].append(check)
-        # One worker takes all of a gold's answers and parses it once, unless that leaves workers idle.
-        jobs = list(by_gold.values())
-        if len(jobs) < len(self._workers):
-            jobs = [[check] for job in jobs for check in job]
+        wanted = dict.fromkeys(checks)
         with ThreadPoolExecutor(len(self._workers)) as threads:
-            for results in threads.map(self._run_job, jobs):
-                verdicts.update(results)
-        return {check: verdicts[check] for check in wanted}
+            return dict(zip(wanted, threads.map(self._verdict, wanted), strict=True))
 
     def close(self) -> None:
-        if os.getpid() == self._owner:
-            for worker in self._workers:
-                worker.stop()
+        for worker in self._workers:
+            worker.stop()
 
-    def _run_job(self, job: list[Check]) -> dict[Check, bool | None]:
+    def _run_job(self, check: Check) -> bool | None:
         worker = self._idle.get()
         try:
-            return {check: worker.ask(check) for check in job}
+            return worker.ask(check)
         finally:
             self._idle.put(worker)
 
 
-_pools: dict[int, CheckPool] = {}
-
-
 def shared_pool() -> CheckPool:
     """This process's pool. A forked child gets its own, since it cannot share the parent's pipes."""
-    if os.getpid() not in _pools:
+    if (pid := os.getpid()) not in _pools:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        share = min(8, cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
-        pool = CheckPool(
-            size=max(1, int(os.environ.get("VLNORM_MATH_WORKERS", share))),
-            seconds=float(os.environ.get("VLNORM_MATH_SECONDS", 5)),
-            memory_bytes=int(os.environ.get("VLNORM_MATH_MEMORY_MB", 1024)) << 20,
-        )
-        _pools.setdefault(os.getpid(), pool)
-    return _pools[os.getpid()]
+        size = int(os.environ.get("VLNORM_MATH_WORKERS", min(8, cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1)))))
+        seconds, megabytes = os.environ.get("VLNORM_MATH_SECONDS", 5), os.environ.get("VLNORM_MATH_MEMORY_MB", 1024)
+        _pools.setdefault(pid, CheckPool(max(1, size), float(seconds), int(megabytes) << 20))
+        atexit.register(lambda: _pools[pid].close() if os.getpid() == pid else None)
+    return _pools[pid]

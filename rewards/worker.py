@@ -1,4 +1,4 @@
-"""A worker process: one JSON `[gold, answer]` a line in, one `true`, `false` or `null` a line out.
+"""A worker process: one JSON `[gold, answer, prompt]` a line in, one `true`, `false` or `null` a line out.
 
 An answer of `null` asks whether the gold can be read. The worker ends when its input closes.
 """
@@ -11,36 +11,29 @@ import sys
 
 
 def main(seconds: float, memory_bytes: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent
+    for number in (signal.SIGINT, signal.SIGTERM):  # these are for the parent, which may finish its step first
+        signal.signal(number, signal.SIG_IGN)
     logging.disable(logging.WARNING)
     replies, sys.stdout = sys.stdout, sys.stderr
 
-    from . import comparison, symbolic
+    from .comparing import answers, values
 
-    symbolic.use_relative_tolerance()
-    symbolic.are_equal("x+x", "2x")  # loads the parser before the first timed check
-    if sys.platform != "win32":
+    values.same_value("x+x", "2x")  # loads the parser before the first timed check
+    with contextlib.suppress(ImportError, ValueError):  # Windows and macOS do not take this limit
         import resource
 
-        with contextlib.suppress(ValueError):  # macOS does not take this limit
-            resource.setrlimit(resource.RLIMIT_AS, (memory_bytes, memory_bytes))
+        resource.setrlimit(resource.RLIMIT_AS, (memory_bytes, memory_bytes))
     print("ready", file=replies, flush=True)
 
-    for line in sys.stdin:
-        gold, answer = json.loads(line)
-        _end_after(seconds + 1)
-        try:
-            verdict = comparison.is_readable(gold) if answer is None else comparison.are_equal(gold, answer)
-        except (RecursionError, MemoryError):
-            verdict = None  # past a limit
-        _end_after(0)
+    # An unhandled alarm ends the process even inside C code, and even if the parent was killed.
+    end_after = getattr(signal, "alarm", lambda seconds: None)
+    for gold, answer, prompt in map(json.loads, sys.stdin):
+        end_after(int(seconds) + 2)
+        verdict = None
+        with contextlib.suppress(RecursionError, MemoryError):  # past a limit
+            verdict = answers.is_readable(gold) if answer is None else answers.is_right(gold, answer, prompt)
+        end_after(0)
         print(json.dumps(verdict), file=replies, flush=True)
-
-
-def _end_after(seconds: float) -> None:
-    """An unhandled alarm ends the process even inside C code, and even if the parent was killed."""
-    if sys.platform != "win32":
-        signal.setitimer(signal.ITIMER_REAL, seconds)
 
 
 if __name__ == "__main__":

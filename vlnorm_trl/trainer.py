@@ -25,6 +25,7 @@ from .runs.run_folder import Pool
 from .sampling import engine_options, evaluation, generation, rounds
 from .sampling.engine import Engine
 from .sampling.rollouts import Rollout, Tape, check_rewards
+from .sampling.thinking import still_thinking
 from .scores import task_scores
 from .trl_internals import state, swaps
 from .trl_internals.metrics import record, taken_metrics
@@ -212,12 +213,22 @@ class VLNormGRPOTrainer(RunLifecycle):
 
     # 2. Score
 
-    def _calculate_rewards(self, *args: Any, **kwargs: Any) -> torch.Tensor:
-        with swaps.checked_rewards(self, check_rewards):
-            rewards = super()._calculate_rewards(*args, **kwargs)
+    def _calculate_rewards(
+        self, inputs: list[Row], prompts: Any, completions: Any, completion_ids_list: Any
+    ) -> torch.Tensor:
+        thinking = still_thinking(prompts, completion_ids_list, self._as_sent, self._tokenizer)
+        with swaps.checked_rewards(self, check_rewards, {"starts_in_think": thinking} if any(thinking) else {}):
+            rewards = super()._calculate_rewards(inputs, prompts, completions, completion_ids_list)
         if self.model.training and not self.progress.anything_solved:
             self.progress.anything_solved = bool((self.task_scores(rewards) > 0).any())
         return rewards
+
+    def _as_sent(self, messages: list[Any]) -> str:
+        template = self.chat_template or self.processing_class.chat_template
+        if not template:  # a `rollout_func` renders them in its own way
+            return ""
+        options = {"chat_template": self.chat_template, "add_generation_prompt": True, **self.chat_template_kwargs}
+        return self.processing_class.apply_chat_template(messages, tokenize=False, **options)
 
     def task_scores(self, rewards: torch.Tensor) -> torch.Tensor:
         """From (..., reward functions) to the task's score, which is 0 or 1 unless `solved_threshold` is None."""

@@ -10,7 +10,7 @@ import pytest
 from vlnorm_rewards import math_answers, math_reward
 from vlnorm_rewards.pool import CheckPool
 
-TOWER = "7^{7^{7^{7^{7}}}}"
+TOWER = "7^{7^{7^{7^{7}}}} x"
 
 
 @pytest.fixture
@@ -22,22 +22,22 @@ def pool(monkeypatch):
 
 
 def test_timeout_is_counted_logged_cached_and_survived(pool, caplog, monkeypatch):
-    metrics, completions = {}, [rf"\boxed{{{TOWER}}}", r"\boxed{3+4}", rf"\boxed{{{TOWER}}}"]
-    assert math_reward(completions, ["7"] * 3, log_metric=metrics.__setitem__) == [0, 1, 0]
+    metrics, completions = {}, [rf"\boxed{{{TOWER}}}", r"\boxed{x+x}", rf"\boxed{{{TOWER}}}"]
+    assert math_reward(completions, ["2x"] * 3, log_metric=metrics.__setitem__) == [0, 1, 0]
     assert metrics == {"math/timeouts": 2}
     assert "2 math answers passed the limit" in caplog.text
     monkeypatch.setattr(pool, "_run_job", lambda job: pytest.fail("asked again"))
-    assert math_reward(completions, ["7"] * 3) == [0, 1, 0]
+    assert math_reward(completions, ["2x"] * 3) == [0, 1, 0]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory limit is set on Linux only")
 def test_worker_has_a_memory_limit_and_is_replaced_if_it_dies(pool):
-    assert math_reward([r"\boxed{1+1}"], ["2"]) == [1]
+    assert math_reward([r"\boxed{y+y}"], ["2y"]) == [1]
     process = pool._workers[0].process
     assert psutil.Process(process.pid).rlimit(psutil.RLIMIT_AS) == (1 << 30, 1 << 30)
     process.kill()
     process.wait()
-    assert math_reward([r"\boxed{1+2}"], ["3"]) == [1]
+    assert math_reward([r"\boxed{y+2y}"], ["3y"]) == [1]
 
 
 def test_many_threads_get_their_own_answers():
@@ -72,3 +72,8 @@ def test_script_without_main_guard_imports_no_torch_and_leaves_no_process(tmp_pa
         psutil.Process(worker).wait(2)
     states = {process.pid: process.info["status"] for process in psutil.process_iter(["status"])}
     assert states.get(worker) in (None, psutil.STATUS_ZOMBIE)
+
+
+def test_a_check_for_copying_that_runs_out_of_time_does_not_pay(pool):
+    prompts = ["Simplify $y + y$.", f"Simplify ${TOWER}$."]
+    assert math_reward([r"\boxed{x+x}"] * 2, ["2x"] * 2, prompts=prompts) == [1, 0]

@@ -36,6 +36,7 @@ CHANGES = {
     ),
 }
 SAME_AFTER_ALL = {(r"\binom{15}{7}", r"\binom{15}{8}"), (r"\binom{2n}{n-1}", r"\binom{2n}{n+1}")}
+A_CONSTANT_FUNCTION = re.compile(r"f\([a-z, ]+\) = \w")  # its argument may have any name
 
 
 @pytest.fixture
@@ -70,13 +71,45 @@ def test_one_change_is_rejected(golds, kind):
             place = rng.choice(places)
             pairs.append((gold, gold[: place.start(1)] + change(place[1]) + gold[place.end(1) :]))
     assert len(pairs) > 100
-    assert {pair for pair, reward in scored(pairs).items() if reward} <= SAME_AFTER_ALL
+    assert {
+        pair for pair, reward in scored(pairs).items() if reward and not A_CONSTANT_FUNCTION.fullmatch(pair[0])
+    } <= SAME_AFTER_ALL
 
 
-def test_copying_the_problem_does_not_pay(shared):
+NUMBER = re.compile(r"(?<![\d.^_])(?<!frac)\d+(?![\d.])")
+DISGUISES = {
+    "none": lambda formula, rng: formula,
+    "plus zero": lambda formula, rng: f"({formula}) + 0",
+    "each number plus zero": lambda formula, rng: NUMBER.sub(r"(\g<0>+0)", formula),
+    "each number as a difference": lambda formula, rng: NUMBER.sub(
+        lambda m: f"({int(m[0]) + (k := rng.randint(1, 9))}-{k})", formula
+    ),
+    "each number as a fraction": lambda formula, rng: NUMBER.sub(
+        lambda m: rf"(\frac{{{int(m[0]) * (k := rng.randint(2, 9))}}}{{{k}}})", formula
+    ),
+    "each number as a power or root": lambda formula, rng: NUMBER.sub(
+        lambda m: rng.choice([f"({m[0]}^1)", rf"(\sqrt{{{int(m[0]) ** 2}}})", f"({m[0]}.0)"]), formula
+    ),
+    "times a hidden one": lambda formula, rng: (
+        rng.choice([r"e^0", r"\frac{\pi}{\pi}", "(-1)^2"]) + rf"\cdot({formula})"
+    ),
+    "as an equation": lambda formula, rng: f"{formula} = ({formula})^1",
+    "as a rounding, with a name and a unit": lambda formula, rng: rf"w \approx -(-({formula})) \text{{ cm}}",
+}
+
+
+def copies_that_pay(shared, disguise):
     rows = [json.loads(line) for line in (shared / "data/math/math500.jsonl").read_text().splitlines()]
     formulas = [map("".join, re.findall(r"\$\$(.+?)\$\$|\$(.+?)\$|\\\[(.+?)\\\]", r["problem"], re.S)) for r in rows]
-    longest = [max(of_row, key=len, default="") for of_row in formulas]
-    for disguise in ("%s", "(%s) + 0"):
-        copies = [rf"\boxed{{{disguise % formula.rstrip('.')}}}" for formula in longest]
-        assert sum(math_reward(copies, [r["answer"] for r in rows], prompts=[r["problem"] for r in rows])) <= 2
+    rng = random.Random(0)
+    copies = [DISGUISES[disguise](max(of_row, key=len, default="").rstrip("."), rng) for of_row in formulas]
+    boxed = [rf"\boxed{{{copy}}}" for copy in copies]
+    rewards = math_reward(boxed, [r["answer"] for r in rows], prompts=[r["problem"] for r in rows])
+    return [(copy, row["answer"]) for copy, row, reward in zip(copies, rows, rewards, strict=True) if reward]
+
+
+@pytest.mark.parametrize("disguise", DISGUISES)
+def test_copying_the_problem_does_not_pay(shared, disguise):
+    paid = copies_that_pay(shared, disguise)
+    print(paid)
+    assert len(paid) <= 2, paid

@@ -15,10 +15,11 @@ def rows(path):
     return [json.loads(line) for line in path.read_text().splitlines()]
 
 
-@pytest.mark.parametrize("name", ["math", "math_kinds"])
+@pytest.mark.parametrize("name", ["math", "math_kinds", "math_finished"])
 def test_cases(cases, name):
     listed = rows(cases / f"{name}.jsonl")
-    rewards = math_reward([case["completion"] for case in listed], [case["answer"] for case in listed])
+    completions, golds, prompts = ([case.get(key) for case in listed] for key in ("completion", "answer", "prompt"))
+    rewards = math_reward(completions, golds, prompts=prompts)
     assert [case for case, reward in zip(listed, rewards, strict=True) if reward != case["reward"]] == []
 
 
@@ -37,7 +38,7 @@ def test_cases(cases, name):
         (r"1 + 2^{-60}", r"\frac{2^{60}+1}{2^{60}}", r"1 + 2^{-59}"),
         (r"\frac{\pi}{10^{20}}", r"10^{-20}\pi", r"\frac{3}{10^{20}}"),
         (r"\frac{1}{3}", "0.3333333", "0.333"),
-        ("0", r"\sqrt{8} - 2\sqrt{2}", "10^{-30}"),
+        ("0", r"\sqrt{8} - 2\sqrt{2} = 0", "10^{-30}"),
         ("2e", r"e \cdot 2", "2"),
         (r"3\sqrt{2}", "3√2", "3√3"),
         ("x^2 - 1", "x² − 1", "x² + 1"),
@@ -49,8 +50,8 @@ def test_cases(cases, name):
         ("12", "$12$", "2 1"),
         ("2", r"\text{2}", "2 1"),
         ("８４", "84", "48"),
-        ("28", "(4)(7)", "4 7"),
-        ("120", r"2 \cdot 60", "5!"),
+        ("28", "(4)(7) = 28", "4 7"),
+        ("120", r"2 \cdot 60 = 120", "5!"),
         ("10", r"\binom{5}{2} = 10", r"\binom{5}{2}"),
         ("2", r"17 \bmod 5 = 2", r"17 \bmod 5"),
         ("3", r"\log_2 8 = 3", r"\log_2 8"),
@@ -60,7 +61,38 @@ def test_cases(cases, name):
         ("2x", "y' = 2x", r"\frac{d}{dx} x^2"),
         ("5", "5.00", "|3+4i|"),
         (r"\frac{1}{2}", r"50\%", r"\sin \frac{\pi}{6}"),
-        ("0.693147", r"\ln 2", r"\ln 3"),
+        ("0.693147", r"\ln 2 \approx 0.693147", r"\ln 2"),
+        ("1591", r"37 \times 43 = 1591", r"\frac{\frac{3182}{1}}{2}"),
+        ("(9, 2)", "(9, 2.0)", "(4 + 5, 2)"),
+        (r"6\pi", r"\pi \cdot 6", r"2 \cdot 3\pi"),
+        (r"10\pi", r"\frac{20\pi}{2}", r"\binom{5}{2}\pi"),
+        ("9x", "x9", r"x (y^2|_{y=3})"),
+        ("ad - bc", "-cb + ad", r"\begin{vmatrix} a & b \\ c & d \end{vmatrix}"),
+        (
+            r"\begin{pmatrix} 1 & 2 \\ 3 & 4 \end{pmatrix}",
+            r"\frac12 \begin{pmatrix} 2 & 4 \\ 6 & 8 \end{pmatrix}",
+            r"\begin{pmatrix} 1 & 2 \\ 3 & 2+2 \end{pmatrix}",
+        ),
+        (
+            r"\begin{pmatrix} 1 & 2 \\ 0 & 1 \end{pmatrix}",
+            r"\begin{bmatrix}1&2\\0&1\end{bmatrix}",
+            r"\begin{pmatrix} 1 & 1 \\ 0 & 1 \end{pmatrix}^2",
+        ),
+        (r"\begin{pmatrix} 1 \\ 2 \end{pmatrix}", "(1, 2)", r"\begin{pmatrix} 1 & 2 \end{pmatrix}"),
+        ("1500", r"1498 \approx 1500", r"1440 \approx 1500"),
+        ("60", r"59.7 \approx 60", r"57 \approx 60"),
+        (r"\frac{1}{2} \text{ or } 0.5", r"\frac12", "2"),
+        ("2^{10} = 1024", "1024", r"2 \cdot 512"),
+        ("2k + 1", r"2n + 1, \text{ where } n \text{ is an integer}", "2x + 1"),
+        (r"x = k\pi, k \in \mathbb{Z}", r"n\pi \quad (n \in \mathbb{Z})", r"k\pi, k \in \mathbb{R}"),
+        ("f(x) = 2x", r"f(t) = 2t \quad \forall t", r"f(x) = 2x \text{ for all } x > 0"),
+        ("x > 2", r"x > 2, x \in \mathbb{R}", r"x > 2, x \in \mathbb{Z}"),
+        ("x = 1", r"\text{Only } x = 1", r"x = 1, y \in \mathbb{R}"),
+        ("mc^2", "c^2 m", "mC^2"),
+        ("4, 5", "(a, b) = (4, 5)", "(a, b) = (5, 4)"),
+        ("No", r"\text{No, there is no such set.}", r"\text{No, or maybe yes}"),
+        ("True", r"\text{True. It holds.}", r"\text{True, no: false}"),
+        ("\x08inom{n}{2}\tan x", r"\tan(x) \binom{n}{2}", r"\binom{n}{2}"),
         ("9", r"f(3) = 3^2 = 9", "4 + 6 = 9"),
         ("9", r"\angle ABC = 9", "x + y = 9"),
         ("9", r"\text{area} = 9", r"\sqrt{x} = 9"),
@@ -255,7 +287,7 @@ def test_each_math500_gold_is_accepted_against_itself(shared):
         ("math500_llama-3.1-8b-instruct", {74, 81, 102, 169, 212, 296, 307, 313}),
         (
             "minerva_qwen2.5-math-7b-instruct",
-            {1, 10, 43, 50, 72, 81, 119, 125, 129, 135, 171, 175, 194, 197, 198, 223, 224, 232, 265},
+            {1, 10, 43, 50, 63, 72, 81, 101, 119, 125, 129, 135, 171, 175, 194, 197, 198, 223, 224, 232, 265},
         ),
     ],
 )
@@ -272,6 +304,14 @@ def test_disagreements_with_the_labels_are_those_that_the_docs_explain(shared, n
         ("Expand $(x+1)^2$.", "x^2+2x+1", "1 + 2x + x^2", "(1+x)^2"),
         ("Factor $x^2+2x+1$.", "(x+1)^2", "(1+x)^2", "1 + 2x + x^2"),
         ("Given $2m + n = 34$ and $m = 0$, find $m+n$.", "34", "m + n = 34", "2m + n = 34"),
+        ("Write $2 < x < 3$ as an interval.", "(2, 3)", r"x \in (2, 3)", "3 > x > 2"),
+        (r"Write $25\%$ as a fraction.", r"\frac14", "1/4", r"25\%"),
+        (r"Write 3/8 as a decimal.", "0.375", ".375", "6/16"),
+        (r"What is half of $2 \cdot 2^{10}$?", "1024", "1,024", "2^{10}"),
+        ("Factor 24 into primes.", r"2^3 \cdot 3", r"3 \times 2^3", "24"),
+        ("Solve $2x - y + 1 = 0$ for $y$.", "y = 2x + 1", "y = 1 + 2x", "2x + 1 - y = 0"),
+        (r"Simplify $\frac{9\pi}{12}$.", r"\frac{3\pi}{4}", r"\frac34 \pi", r"\frac{6\pi}{8}"),
+        ("With $n$ sides, give the sum in terms of $n$ and not $k$.", r"n\pi", r"\pi n", r"k\pi"),
         ("Simplify $x/x + 1$.", "2", "x/x + 1 = 2", "x/x + 1 = 1 + x/x"),
     ],
 )
@@ -282,3 +322,20 @@ def test_a_prompts_formula_may_name_the_answer_but_not_stand_for_it(prompt, gold
 def test_an_answer_line_may_be_set_as_a_display():
     completions = ["Answer:\n\n$$\n34\n$$", "**Answer:**\n\\[\n34\n\\]", "Answer:\n$$\n35\n$$\n34"]
     assert math_reward(completions, ["34"] * 3, answer_form="answer_line") == [1, 1, 0]
+
+
+def test_thinking_that_a_template_opened_must_close():
+    chat = [[{"role": "assistant", "content": text}] for text in (r"so \boxed{9}, but", r"so</think>\boxed{9}")]
+    parsed = [{"role": "assistant", "reasoning_content": "so", "content": r"\boxed{9}"}]
+    assert math_reward([*chat, parsed], ["9"] * 3, starts_in_think=True) == [0, 1, 1]
+    assert math_reward([chat[0]] * 2, ["9"] * 2, starts_in_think=[False, True]) == [1, 0]
+
+
+def test_a_heading_is_no_answer_and_hides_none():
+    completions = [
+        "#### Step 1\nFirst",
+        "#### Yes\n#### No\nbecause",
+        "#### 1\n#### Check\nfine",
+        "#### 1, or more pens",
+    ]
+    assert math_reward(completions, ["1", "Yes", "1", "1"], answer_form="hashes") == [0, 0, 1, 0]

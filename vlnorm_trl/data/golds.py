@@ -6,7 +6,7 @@ from typing import Any
 
 from vlnorm_rewards import math_reward
 from vlnorm_rewards.extraction import final_boxes
-from vlnorm_rewards.math_answers import gold_entries
+from vlnorm_rewards.math_answers import gold_entries, with_backslashes_restored
 
 from ..errors import InputError
 from .text_formats import as_text
@@ -24,9 +24,17 @@ _SURELY_POINT = re.compile(r"-?(?:0?\.\d+|\d+\.(?:\d\d?|\d{4,}))")
 
 def entries(value: Any) -> list[str]:
     """One text for each entry of a list, be it a real one or JSON in a text."""
-    texts = [as_text(entry) for entry in gold_entries(value) if entry is not None]
+    texts = [as_text(_restored(entry)) for entry in gold_entries(value) if entry is not None]
     marked = (re.search(r"(?:^|\s)####\s*(\S.*)\Z", text) for text in texts)  # GSM8K
     return [found[1] if found else text for found, text in zip(marked, texts, strict=True)]
+
+
+def _restored(entry: Any) -> Any:
+    return with_backslashes_restored(entry) if isinstance(entry, str) else entry
+
+
+def lost_a_backslash(value: Any) -> bool:
+    return any(isinstance(entry, str) and _restored(entry) != entry for entry in gold_entries(value))
 
 
 def from_solution(value: Any) -> list[str]:

@@ -22,15 +22,9 @@ LAYOUT_SAMPLE_ROWS = 100
 EXAMPLES_SHOWN = 3
 # TRL and the verifiers pass or take arguments of these names, so such a column is renamed.
 _RESERVED = (
-    "prompts",
-    "completions",
-    "completion_ids",
-    "trainer_state",
-    "log_extra",
-    "log_metric",
-    "format_credit",
-    "answer_form",
-)
+    "prompts", "completions", "completion_ids", "trainer_state", "log_extra", "log_metric", "format_credit",
+    "answer_form", "starts_in_think",
+)  # fmt: skip
 _SPREADSHEET_DAMAGE = re.compile(
     r"\d{1,2}-(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)|\d{4}-\d\d-\d\d 00:00:00"
     r"|-?\d[.,]\d+[eE]\+\d\d|-?\d+,\d\d?"
@@ -92,6 +86,7 @@ def read(
     template = template or task.default_template(chat, answer_form)
 
     rows, places, incomplete, placeholders, listed = [], [], [], [], {}
+    repaired = []
     delimiter = None
     for place, record in itertools.chain(head, records):
         _check_limits(record, source.name, place)
@@ -117,6 +112,8 @@ def read(
         extras = {kept: value for key, value in top_level(record).items() if (kept := extra_name(key))}
         rows.append({"prompt": _in_form(prompt, chat, task), **row, **extras})
         places.append(place)
+        if "answer" in columns and golds.lost_a_backslash(lookup(record, columns["answer"])):
+            repaired.append(len(rows) - 1)
         if list_golds == "first" and len(entries or ()) > 1:
             listed[len(rows) - 1] = entries
 
@@ -130,6 +127,8 @@ def read(
     if placeholders:
         notes.append(_counted(len(placeholders), "dropped for a placeholder in place of a gold", placeholders))
     data = TaskData(source.name, _to_dataset(rows, notes), places, columns, notes)
+    what = r"with a gold whose `\f`, `\t` or `\b` had been read as a string escape; the backslash is restored"
+    data.note_rows(repaired, what, lambda index: rows[index]["answer"])
     differing = golds.differing(listed)
     what = "with a list of golds that differ; the first counts, unless `list_golds: parts` makes them one answer"
     data.note_rows(differing, what, listed.__getitem__)

@@ -12,6 +12,8 @@ import re
 from collections.abc import Collection, Iterator
 from typing import Any
 
+from vlnorm_rewards.math_answers import with_backslashes_restored
+
 from ..errors import InputError
 
 MAX_ROW_CHARACTERS = 1_000_000
@@ -129,6 +131,11 @@ def _column_names(line: str, delimiter: str) -> list[str]:
     ]
 
 
+def _trimmed(cell: str) -> str:
+    r"""But for the control character that a damaged `\frac` starts with, from which a gold is mended."""
+    return cell.rstrip() if with_backslashes_restored(cell[:9])[:1] != cell[:1] else cell.strip()
+
+
 def _table_rows(text: str, name: str, delimiter: str, header_line: int) -> Iterator[Record]:
     lines = io.StringIO(text)
     header = _column_names(list(itertools.islice(lines, header_line))[-1], delimiter)
@@ -147,7 +154,7 @@ def _table_rows(text: str, name: str, delimiter: str, header_line: int) -> Itera
                 raise InputError(f"{name}, line {line}: the header stands here again. Remove the line.")
             if any(cell.strip() for cell in cells):
                 pairs = itertools.zip_longest(header, cells, fillvalue="")
-                row = Cells({column: cell.strip() for column, cell in pairs if column})
+                row = Cells({column: _trimmed(cell) for column, cell in pairs if column})
                 row.delimiter = delimiter
                 yield f"line {line}", row
             line = header_line + reader.line_num + 1

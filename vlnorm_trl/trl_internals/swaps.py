@@ -4,6 +4,7 @@ TRL has no hook at these points, and its code is wrapped, never pasted. A stand-
 is called, so whatever runs from there on (a reward, a `rollout_func`, an override) sees the real trainer.
 """
 
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial, update_wrapper
@@ -101,17 +102,25 @@ def tapped(trainer: GRPOTrainer, generate: Wrapper, score: Wrapper, skip_forward
 
 
 @contextmanager
-def checked_rewards(trainer: GRPOTrainer, check: Callable[[str, Any, int], Any]) -> Iterator[None]:
-    """TRL turns None into NaN, so only what each function returns tells a broken reward from an absent one."""
+def checked_rewards(
+    trainer: GRPOTrainer, check: Callable[[str, Any, int], Any], offered: dict[str, Any]
+) -> Iterator[None]:
+    """TRL turns None into NaN, so only what each function returns tells a broken reward from an absent one.
+    A function that can take them also gets the arguments in `offered`."""
+
+    def extras(function: Any) -> dict[str, Any]:
+        parameters = inspect.signature(function).parameters if offered else {}
+        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+        return {name: value for name, value in offered.items() if takes_any or name in parameters}
 
     def checked(function: Any, name: str) -> Any:
         def call(**kwargs: Any) -> Any:
             undo()  # TRL is already walking the list
-            return check(name, function(**kwargs), len(kwargs["completions"]))
+            return check(name, function(**kwargs | extras(function)), len(kwargs["completions"]))
 
         async def call_async(**kwargs: Any) -> Any:
             undo()
-            return check(name, await function(**kwargs), len(kwargs["completions"]))
+            return check(name, await function(**kwargs | extras(function)), len(kwargs["completions"]))
 
         if isinstance(function, torch.nn.Module):
             return function
