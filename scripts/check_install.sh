@@ -23,6 +23,7 @@ export PATH="$scratch/venv/bin:$PATH" HF_HUB_OFFLINE=1 HF_HUB_DISABLE_TELEMETRY=
 for shipped in "$checkout"/recipes/*.yaml "$checkout"/accelerate_configs/*.yaml; do
   cmp "$shipped" "$(vlnorm copy "$(basename "$shipped" .yaml)" copies)"
 done
+cmp "$checkout/accelerate_configs/slurm.sbatch" "$(vlnorm copy slurm copies)"
 ls venv/lib/*/site-packages/vlnorm_{trl,rewards}/py.typed >/dev/null
 vlnorm train --config quickstart --output_dir run "$@"
 vlnorm report run

@@ -4,11 +4,11 @@ import argparse
 import importlib
 import io
 import os
-import subprocess
 import sys
 from collections.abc import Sequence
 
-from .errors import InputError, RunError
+from .errors import InputError, RunError, Stopped
+from .runs.launcher import end_with_the_launcher, run_launcher
 
 _OVERRIDES = "Any recipe key can follow as `--key value`. docs/options.md lists them."
 
@@ -17,6 +17,13 @@ def _launch_options() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--accelerate_config", help="launch through this accelerate config: a path or a shipped name")
     parser.add_argument("--num_processes", type=int, help="overrides the accelerate config's count")
+    for key, kind in (
+        ("num_machines", int),
+        ("machine_rank", int),
+        ("main_process_ip", str),
+        ("main_process_port", int),
+    ):
+        parser.add_argument(f"--{key}", type=kind, help="for several nodes, as in `accelerate launch`")
     return parser
 
 
@@ -83,8 +90,16 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument("--output_dir", default="report", help="default: report")
     report.add_argument("--baseline", help="the method to compare with (default: DAPO Norm, or else the first)")
 
+    merge = add("merge", "Write a LoRA run as one plain model.")
+    merge.add_argument("run", metavar="RUN", help="a run folder, a checkpoint or an adapter on the Hub")
+    merge.add_argument("--output_dir", help="default: RUN-merged")
+    merge.add_argument(
+        "--dtype", default="float32", choices=("float32", "bfloat16", "float16"), help="default: float32"
+    )
+    merge.add_argument("--trust_remote_code", nargs="?", const=True, default=False, type=_truth, metavar="true|false")
+
     add("list", "List the shipped recipes and accelerate configs.")
-    copy = add("copy", "Copy a shipped recipe or accelerate config out for editing.")
+    copy = add("copy", "Copy a shipped recipe, an accelerate config or `slurm` out for editing.")
     copy.add_argument("name")
     copy.add_argument("destination", nargs="?", default=".")
     return parser
@@ -100,12 +115,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(overrides)}")
     options.overrides = overrides
     try:
-        if options.command in ("train", "check", "eval") and (options.accelerate_config or options.num_processes):
+        end_with_the_launcher()
+        launching, rest = _launch_options().parse_known_args(argv)
+        if options.command in ("train", "check", "eval") and any(
+            value is not None for value in vars(launching).values()
+        ):
             from .recipe.launch import python_module_command
 
-            launcher = python_module_command(options.accelerate_config, options.num_processes)
-            return subprocess.call([*launcher, "vlnorm_trl", *_launch_options().parse_known_args(argv)[1]])
+            return run_launcher([*python_module_command(**vars(launching)), "vlnorm_trl", *rest])
         importlib.import_module(f".commands.{options.command}", __package__).run(options)
+    except Stopped as stopped:  # the first process has said so
+        return stopped.status
     except (InputError, RunError) as error:
         print(f"vlnorm {options.command}: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

@@ -61,6 +61,12 @@ class _Implied(str):
     """An aggregation that the user did not name. It follows `loss_type`, also through `dataclasses.replace`."""
 
 
+def check_loss_type(name: str | None) -> None:
+    if name in _REFUSED_LOSS_TYPES:
+        raise InputError(f"`loss_type: {name}` is not supported: {_REFUSED_LOSS_TYPES[name]}.")
+    check_choice("loss_type", name or "clipped", OBJECTIVES + _BASELINES)
+
+
 def _launched_processes() -> int:
     """`world_size` would set up the devices before TrainingArguments is ready for that."""
     return int(os.environ.get("WORLD_SIZE", 1))
@@ -83,7 +89,10 @@ class VLNormGRPOConfig(GRPOConfig):
         None, "Responses in an optimizer step over all devices. Sets gradient_accumulation_steps."
     )
 
-    task_reward: str | None = _option(None, "Name of the reward function that says what is solved. Default: the first.")
+    task_reward: list[str] | str | None = field(
+        default=None,
+        metadata={"help": "The reward that says what is solved, or one for each task. Default: the first."},
+    )
     solved_threshold: float | None = _option(
         0.5, "A task reward above this counts as 1, others as 0. None keeps graded rewards as they are."
     )
@@ -153,9 +162,7 @@ class VLNormGRPOConfig(GRPOConfig):
 
     def _resolve_aggregation(self, loss_type: str | None, aggregation: str | None) -> None:
         loss_type = loss_type or "clipped"
-        if loss_type in _REFUSED_LOSS_TYPES:
-            raise InputError(f"`loss_type: {loss_type}` is not supported: {_REFUSED_LOSS_TYPES[loss_type]}.")
-        check_choice("loss_type", loss_type, OBJECTIVES + _BASELINES)
+        check_loss_type(loss_type)
         implied = loss_type if loss_type in _BASELINES else None
         if aggregation is None or isinstance(aggregation, _Implied):
             aggregation = _Implied(implied or "vl_norm")

@@ -13,9 +13,17 @@ class RunError(RuntimeError):
     """A run cannot go on. The message says what was kept and what to do."""
 
 
-def nearest(word: object, valid: Iterable[str]) -> str:
-    """A sentence that names the valid word most like `word`."""
-    matches = difflib.get_close_matches(str(word), list(valid), n=1, cutoff=0)
+class Stopped(RunError):
+    """A signal has ended a run before its last step. `status` is the process's, as a shell would give it."""
+
+    def __init__(self, message: str, signal_number: int) -> None:
+        super().__init__(message)
+        self.status = 128 + signal_number
+
+
+def nearest(word: object, valid: Iterable[str], likeness: float = 0.6) -> str:
+    """A sentence that names the valid word most like `word`, if one is near."""
+    matches = difflib.get_close_matches(str(word), list(valid), n=1, cutoff=likeness)
     return f"The nearest valid one is `{matches[0]}`." if matches else ""
 
 

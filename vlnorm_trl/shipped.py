@@ -16,6 +16,10 @@ def files(*kinds: str) -> dict[str, Path]:
     return {path.stem: path for folder in folders for path in sorted(folder.glob("*.yaml"))}
 
 
+def job_script() -> Path:
+    return files(ACCELERATE_CONFIGS)["ddp"].with_name("slurm.sbatch")
+
+
 def find(name: str, *kinds: str, relative_to: Path = Path()) -> Path:
     """The user's file of that name if there is one, else the shipped one."""
     if (path := relative_to / Path(name).expanduser()).is_file():

@@ -24,9 +24,9 @@ from .runs.lifecycle import RunLifecycle
 from .runs.run_folder import Pool
 from .sampling import engine_options, evaluation, generation, rounds
 from .sampling.engine import Engine
-from .sampling.rollouts import Rollout, Tape, check_rewards
+from .sampling.rollouts import Rollout, Tape, check_rewards, distinct_names
 from .sampling.thinking import still_thinking
-from .scores import task_scores
+from .scores import TaskRewards, task_scores
 from .trl_internals import state, swaps
 from .trl_internals.metrics import record, taken_metrics
 from .trl_internals.ownership import replaced_method
@@ -92,9 +92,12 @@ class VLNormGRPOTrainer(RunLifecycle):
                 "`use_transformers_continuous_batching` with bf16 or fp16 would cast the float32 weights being "
                 "trained to 16 bits. Turn off one of the two."
             )
-        task_reward = args.task_reward or self.reward_func_names[0]
-        check_choice("task_reward", task_reward, self.reward_func_names)
-        self.task_column = self.reward_func_names.index(task_reward)
+        self.reward_func_names: list[str] = distinct_names(self.reward_func_names)  # TRL logs rewards by name
+        named = [args.task_reward] if isinstance(args.task_reward, str) else args.task_reward or []
+        for name in named:
+            check_choice("task_reward", name, self.reward_func_names)
+        columns = [self.reward_func_names.index(name) for name in named or self.reward_func_names]
+        self.task_rewards = TaskRewards(columns, are_named=bool(named))
         pad_id = self._tokenizer.pad_token_id
         self._forward = Forward(self.model, args, self.accelerator, self._processes, pad_id, self._is_vlm)
         self._update = Update(args, self.accelerator, self._processes, self._forward)
@@ -219,8 +222,14 @@ class VLNormGRPOTrainer(RunLifecycle):
         thinking = still_thinking(prompts, completion_ids_list, self._as_sent, self._tokenizer)
         with swaps.checked_rewards(self, check_rewards, {"starts_in_think": thinking} if any(thinking) else {}):
             rewards = super()._calculate_rewards(inputs, prompts, completions, completion_ids_list)
-        if self.model.training and not self.progress.anything_solved:
-            self.progress.anything_solved = bool((self.task_scores(rewards) > 0).any())
+        on_host = rewards.cpu()
+        if self.task_rewards.learn_from(on_host):
+            self._processes.warn_once(
+                "Some responses have a reward, but none that says whether they are solved, so Avg@k and dynamic "
+                "sampling leave them out. If they are of another task, list each task's reward in `task_reward`."
+            )
+        if self.model.training and (self.task_scores(on_host) > 0).any():
+            self.progress.anything_solved = True
         return rewards
 
     def _as_sent(self, messages: list[Any]) -> str:
@@ -232,7 +241,7 @@ class VLNormGRPOTrainer(RunLifecycle):
 
     def task_scores(self, rewards: torch.Tensor) -> torch.Tensor:
         """From (..., reward functions) to the task's score, which is 0 or 1 unless `solved_threshold` is None."""
-        return task_scores(rewards[..., self.task_column], self.args.solved_threshold)
+        return task_scores(self.task_rewards.of(rewards), self.args.solved_threshold)
 
     def total_rewards(self, rollouts: Sequence[Rollout]) -> torch.Tensor:
         """NaN for a response that no function scored."""

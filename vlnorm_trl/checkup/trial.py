@@ -36,6 +36,15 @@ class Trial(TrainerCallback):
         self._trainer, self._longest_prompt, self._has_answer = trainer, longest_prompt, has_answer
         self._sampled: list[tuple[list[int], list[int]]] = []  # of all processes, in whole groups
         swaps.tap_for_good(trainer, self._generate, self._calculate_rewards)
+        self._own_weights: list[float] = []  # a subclass's, for the first batch
+        if type(trainer).response_weights is not VLNormGRPOTrainer.response_weights:
+            swaps.wrap_for_good(trainer, "response_weights", self._response_weights)
+
+    def _response_weights(self, weigh: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        weights = weigh(*args, **kwargs)
+        if self._trainer.state.global_step == 0:
+            self._own_weights = torch.as_tensor(weights).tolist()
+        return weights
 
     @property
     def lengths(self) -> list[int]:
@@ -122,8 +131,10 @@ class Trial(TrainerCallback):
         factor = args.steps_per_generation / args.gradient_accumulation_steps * formula.on_policy_slope(args)
 
         def loss(prompt: list[int], ids: list[int], mask: list[int], advantage: float, length: int) -> torch.Tensor:
-            start = self._sampled.index((prompt, ids)) // size * size
+            place = self._sampled.index((prompt, ids))
+            start = place // size * size
             x = formula.weight(length, lengths[start : start + size], args) * size / len(lengths)
+            x = self._own_weights[place] if self._own_weights else x
             values = formula.log_probs(trainer.model_wrapped, prompt, ids, args)
             return -factor * x * advantage * (values * values.new_tensor(mask[: len(ids)])).sum()
 
@@ -134,14 +145,17 @@ class Trial(TrainerCallback):
         error = float((actual - expected).norm() / expected.norm()) if actual.shape == expected.shape else 1.0
         is_coarse = trainer.accelerator.mixed_precision != "no" or trainer.model.dtype != torch.float32 or args.tf32
         tolerance = COARSE_TOLERANCE if is_coarse else FLOAT32_TOLERANCE
+        reference = "the formula with your weights" if self._own_weights else "the formula"
         result = (
-            f"{error:.1e} from the formula on {len(losses)} responses (allowed: {tolerance:g} in "
+            f"{error:.1e} from {reference} on {len(losses)} responses (allowed: {tolerance:g} in "
             f"{'16 bits' if is_coarse else 'float32'})"
         )
         cure = (
             "The update is not the formula's. Do not train. Find the cause by turning off `trim_padding`, "
             "`regroup_by_tokens` and `skip_zero_gradient_rows` or by another accelerate config, and report it."
         )
+        if type(trainer) is not VLNormGRPOTrainer:
+            cure += f" If {type(trainer).__name__} changes the loss on purpose, that is the cause: check without it."
         return Finding(result, "" if error <= tolerance else cure)
 
     def _memory(self) -> Finding:

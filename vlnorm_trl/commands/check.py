@@ -15,7 +15,6 @@ import vlnorm_rewards
 
 from ..checkup.memory import cure_for
 from ..checkup.trial import Finding, Trial
-from ..data.checks import token_counts
 from ..errors import RunError, first_line
 from ..recipe.assembly import build_trainer
 from ..recipe.settings import Recipe, load_recipe, recipe_values
@@ -52,7 +51,8 @@ def run(options: Namespace) -> None:
         try:
             trainer = build_trainer(recipe, evaluate=False)
             trainer.pop_callback(ShortProgress)
-            trial = Trial(trainer, _longest_prompt(recipe, trainer), _has_answer(trainer))
+            assert recipe.longest_prompt
+            trial = Trial(trainer, recipe.task.max_prompt_length or recipe.longest_prompt(), _has_answer(trainer))
             findings = trial.findings
             trainer.add_callback(trial)
             trainer.train()
@@ -72,15 +72,9 @@ def run(options: Namespace) -> None:
         raise RunError(failures)
 
 
-def _longest_prompt(recipe: Recipe, trainer: VLNormGRPOTrainer) -> int:
-    return recipe.task.max_prompt_length or max(
-        token_counts(trainer.train_dataset, trainer.processing_class, "the data")
-    )
-
-
 def _has_answer(trainer: VLNormGRPOTrainer) -> Callable[..., Any] | None:
     """With format credit, our verifiers give 0 only where they find no answer."""
-    verifier = trainer.reward_funcs[trainer.task_column]
+    verifier = trainer.reward_funcs[trainer.task_rewards.columns[0]]
     is_ours = getattr(verifier, "func", verifier) in (vlnorm_rewards.countdown_reward, vlnorm_rewards.math_reward)
     return partial(verifier, format_credit=0.5) if is_ours else None
 

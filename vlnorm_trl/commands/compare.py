@@ -5,6 +5,7 @@ import json
 import os
 import re
 import subprocess
+import sys
 import time
 from argparse import Namespace
 from pathlib import Path
@@ -22,6 +23,7 @@ from ..errors import InputError, RunError, check_choice, check_range
 from ..recipe.launch import python_module_command
 from ..recipe.settings import recipe_values, without_secrets
 from ..runs import run_folder
+from ..runs.launcher import environment_for_workers
 
 SETTINGS_FILE = "compare.json"
 LOG_LINES_SHOWN = 8
@@ -33,8 +35,14 @@ def run(options: Namespace) -> None:
     values = recipe_values(options.config, options.overrides)
     _check_options(options, values)
     check_folder(folder, "report")
-    launcher = python_module_command(options.accelerate_config, options.num_processes)
-    train = [*launcher, "vlnorm_trl.train", "--config", options.config, *options.overrides]
+    launching = {
+        key: getattr(options, key, None) for key in ("accelerate_config", "num_processes", "main_process_port")
+    }
+    python_module_command(**launching)  # type: ignore[arg-type]  # for its checks
+    if getattr(options, "num_machines", None) not in (None, 1):
+        raise InputError("A comparison runs on one node.")
+    train = [sys.executable, "-m", "vlnorm_trl.train", "--config", options.config, *options.overrides]
+    train += [f"--{key}={value}" for key, value in launching.items() if value is not None]
     commands = {
         folder / name: [*train, *(f"--{key}={value}" for key, value in {**own, "output_dir": folder / name}.items())]
         for name, own in _plan(options, values).items()
@@ -113,7 +121,9 @@ def _pin_settings(folder: Path, values: dict[str, Any]) -> None:
 
 def _train_all(commands: dict[Path, list[str]], jobs: int) -> None:
     waiting = [path for path in commands if not run_folder.is_finished(path)]
-    environment = os.environ | ({"OMP_NUM_THREADS": str(max(1, (os.cpu_count() or 1) // jobs))} if jobs > 1 else {})
+    environment = environment_for_workers() | (
+        {"OMP_NUM_THREADS": str(max(1, (os.cpu_count() or 1) // jobs))} if jobs > 1 else {}
+    )
     running: dict[Path, subprocess.Popen[bytes]] = {}
     try:
         with tqdm(total=len(commands), initial=len(commands) - len(waiting), unit="run") as bar:

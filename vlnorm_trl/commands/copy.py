@@ -9,7 +9,12 @@ from ..errors import InputError
 
 
 def run(options: Namespace) -> None:
-    source = shipped.find(options.name, shipped.RECIPES, shipped.ACCELERATE_CONFIGS)
+    is_job_script = options.name.removesuffix(".sbatch") == "slurm"
+    source = (
+        shipped.job_script()
+        if is_job_script
+        else shipped.find(options.name, shipped.RECIPES, shipped.ACCELERATE_CONFIGS)
+    )
     destination = Path(options.destination)
     if destination.is_dir() or not destination.suffix:
         destination /= source.name

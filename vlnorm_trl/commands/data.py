@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from dataclasses import fields
 
+from ..data.files import dataset_records
 from ..data.sources import Source
 from ..errors import InputError
 from ..recipe.datasets import check, read_for
@@ -23,8 +24,7 @@ def run(options: Namespace) -> None:
     data = read_for(task, Source(paths, options.split, options.dataset_config, columns))
 
     if options.jsonl:
-        for batch in data.dataset.data.to_batches(max_chunksize=1000):
-            sys.stdout.writelines(json.dumps(row, default=str) + "\n" for row in batch.to_pylist())
+        sys.stdout.writelines(json.dumps(row, default=str) + "\n" for _, row in dataset_records(data.dataset))
         sys.stderr.writelines(printable(note) + "\n" for note in data.notes)
         return
 

@@ -40,7 +40,7 @@ def run(options: Namespace) -> None:
     if "dataset_name" in given and "eval_datasets" not in given:  # the set to score, not one to hold rows out of
         source = {"path": given["dataset_name"], "split": given.get("dataset_test_split", "test")}
         forced["eval_datasets"] = {UNNAMED: {**source, "config": given.get("dataset_config")}}
-    recipe = load_recipe(config, options.overrides, forced, updates=False)
+    recipe = load_recipe(config, options.overrides, forced, updates=False, is_a_models=not options.config)
     trainer = build_trainer(recipe, train=False, updates=False)
     metrics = trainer.evaluate()
 

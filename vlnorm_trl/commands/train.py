@@ -2,18 +2,21 @@
 
 import dataclasses
 import json
+import signal
 from argparse import Namespace
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..recipe import trust
 from ..recipe.assembly import build_trainer
 from ..recipe.changes import changes_on_resuming
-from ..recipe.settings import Recipe, load_recipe
+from ..recipe.settings import Recipe, load_recipe, without_secrets
 from ..runs import run_folder
 from ..runs.callbacks import MetricsFile
 from ..runs.console import as_dialogue, print_table, printable
+from ..runs.disk import saving
 from ..runs.history import evaluations, headline_keys
 from ..runs.machine import check_shared
 from ..trainer import VLNormGRPOTrainer
@@ -32,13 +35,21 @@ def run(options: Namespace) -> None:
     trainer.add_callback(MetricsFile)
 
     trainer.accelerator.wait_for_everyone()
-    with run_folder.sole_writer(folder) if trainer.is_world_process_zero() else nullcontext():
+    with (
+        run_folder.sole_writer(folder) if trainer.is_world_process_zero() else nullcontext(),
+        trainer.stop_request.on(signal.SIGINT, signal.SIGTERM),
+    ):
         _train_and_save(trainer, recipe, checkpoint, changes)
-    if trainer.is_world_process_zero():
-        _print_summary(trainer)
-    if args.push_to_hub:
-        trainer.push_to_hub()
+    if not trainer.stopped:
+        if trainer.is_world_process_zero():
+            _print_summary(trainer)
+        if args.push_to_hub:
+            trainer.push_to_hub()
+    elif trainer.is_world_process_zero():
+        print(trainer.stopped, flush=True)
     trainer.end()
+    if trainer.stopped:
+        raise trainer.stopped
 
 
 def _train_and_save(
@@ -50,18 +61,22 @@ def _train_and_save(
             run_folder.write_atomically(folder / run_folder.CHANGES_FILE, json.dumps(changes, indent=2))
         notes = "".join(f"# Changed {' '.join(run_folder.described(change).split())}\n" for change in changes)
         run_folder.write_atomically(folder / run_folder.RECIPE_FILE, notes + recipe.to_yaml())
+        trust.remember(without_secrets(recipe.values))
         (folder / run_folder.TRAINER_STATE_FILE).unlink(missing_ok=True)  # a run taken further is unfinished again
     trainer.train(resume_from_checkpoint=checkpoint)
+    if trainer.stopped:
+        return
     scored = evaluations(trainer.state.log_history)
     ended_on_evaluation = scored and scored[-1]["step"] == trainer.state.global_step
     if args.eval_strategy != "no" and not args.load_best_model_at_end and not ended_on_evaluation:
         trainer.evaluate()
 
-    trainer.save_model(_internal_call=True)  # without the upload, which comes after all is safe
-    trainer.create_model_card(model_name=folder.absolute().name)
-    if args.should_save:
-        state = json.dumps(dataclasses.asdict(trainer.state), indent=2, sort_keys=True)
-        run_folder.write_atomically(folder / run_folder.TRAINER_STATE_FILE, state)
+    with saving("the final model", folder):
+        trainer.save_model(_internal_call=True)  # without the upload, which comes after all is safe
+        trainer.create_model_card(model_name=folder.absolute().name)
+        if args.should_save:
+            state = json.dumps(dataclasses.asdict(trainer.state), indent=2, sort_keys=True)
+            run_folder.write_atomically(folder / run_folder.TRAINER_STATE_FILE, state)
 
 
 def _checkpoint_to_resume(folder: Path, wanted: str | None) -> Path | None:
@@ -89,12 +104,16 @@ def _checkpoint_to_resume(folder: Path, wanted: str | None) -> Path | None:
 
 
 def _print_summary(trainer: VLNormGRPOTrainer) -> None:
+    best = trainer.args.load_best_model_at_end and trainer.state.best_model_checkpoint
+    is_the_last = not best or trainer.state.best_global_step == trainer.state.global_step
     if scored := evaluations(trainer.state.log_history):
-        before, after = scored[0], scored[-1]
+        before = scored[0]
+        after = next((e for e in scored if best and e["step"] == trainer.state.best_global_step), scored[-1])
         keys = [key for key in [*headline_keys(after), "eval_completions/mean_length"] if key in after]
-        header = ["", f"before (step {before['step']})", f"after (step {after['step']})"]
+        header = ["", f"before (step {before['step']})", f"{'best' if best else 'after'} (step {after['step']})"]
         print_table(header, [(key, before.get(key, ""), after[key]) for key in keys])
-    if samples := [sample for of_set in trainer.eval_samples.values() for sample in of_set]:
+    samples = [sample for of_set in trainer.eval_samples.values() for sample in of_set]
+    if samples and is_the_last:
         # The first question's best response, and of those the longest, shows most of what the model does.
         first = [sample for sample in samples if sample["prompt"] == samples[0]["prompt"]]
         sample = max(first, key=lambda sample: (sample["score"] or 0, sample["length"]))
@@ -104,5 +123,4 @@ def _print_summary(trainer: VLNormGRPOTrainer) -> None:
         print(printable(f"{title}:\n{prompt}\n{completion}\n"))
     if not trainer.progress.anything_solved:
         print("No training response was solved in this run, so the task reward gave nothing to learn from.")
-    best = trainer.args.load_best_model_at_end and trainer.state.best_model_checkpoint
     print(f"The model{f' (that of {best})' if best else ''} is in {trainer.args.output_dir}.", flush=True)

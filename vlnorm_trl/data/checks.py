@@ -1,7 +1,8 @@
 """What to know about data before training on it. Each check leaves a note with a count and examples."""
 
+import io
 from collections.abc import Collection, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 from vlnorm_rewards import uncheckable_golds
 
@@ -18,20 +19,50 @@ def note_uncheckable_golds(data: TaskData) -> None:
         data.note_rows(uncheckable_golds(golds), what, golds.__getitem__)
 
 
-def token_counts(dataset: Any, tokenizer: Any, name: str) -> list[int]:
-    lengths = []
-    for batch in dataset.select_columns("prompt").iter(_TOKENIZED_AT_ONCE):
-        prompts = batch["prompt"]
-        if not isinstance(prompts[0], str):
-            if not tokenizer.chat_template:
-                raise InputError(f"The prompts of {name} are messages, but the model has no chat template.")
-            prompts = tokenizer.apply_chat_template(prompts, add_generation_prompt=True, tokenize=False)
-        lengths += [len(ids) for ids in tokenizer(prompts, verbose=False)["input_ids"]]
-    return lengths
+class Renderer(NamedTuple):
+    """How the trainer turns prompts into tokens."""
+
+    processor: Any  # a tokenizer, unless there are images
+    template_options: dict[str, Any]
+
+    def token_counts(self, data: TaskData) -> list[int]:
+        tokenizer = getattr(self.processor, "tokenizer", self.processor)
+        prompts = data.values("prompt")
+        are_messages = not isinstance(prompts[0], str)
+        if are_messages and not self.processor.chat_template:
+            raise InputError(f"The prompts of {data.name} are messages, but the model has no chat template.")
+        if tokenizer is not self.processor and are_messages:
+            return self._with_images(prompts, data.images())
+        lengths: list[int] = []
+        for start in range(0, len(prompts), _TOKENIZED_AT_ONCE):
+            texts = prompts[start : start + _TOKENIZED_AT_ONCE]
+            texts = self._rendered(texts, tokenize=False) if are_messages else texts
+            lengths += map(len, tokenizer(texts, add_special_tokens=not are_messages, verbose=False)["input_ids"])
+        return lengths
+
+    def _rendered(self, messages: Any, **options: Any) -> Any:
+        return self.processor.apply_chat_template(
+            messages, add_generation_prompt=True, **options | self.template_options
+        )
+
+    def _with_images(self, prompts: list[Any], images: list[list[dict[str, Any]]]) -> list[int]:
+        """The tokens that images add follow from their sizes, so the processor sees each size once."""
+        from PIL import Image
+        from trl.data_utils import prepare_multimodal_messages
+
+        lengths, added = [], dict[Any, int]()
+        for prompt, stored in zip(prompts, images, strict=True):
+            opened = [Image.open(io.BytesIO(one["bytes"]) if one["bytes"] else one["path"]) for one in stored]
+            messages = prepare_multimodal_messages(prompt, images=opened)
+            text = len(self.processor.tokenizer(self._rendered(messages, tokenize=False))["input_ids"])
+            if (sizes := tuple(image.size for image in opened)) not in added:
+                added[sizes] = len(self._rendered([messages], tokenize=True, return_dict=True)["input_ids"][0]) - text
+            lengths.append(text + added[sizes])
+        return lengths
 
 
-def drop_long_prompts(data: TaskData, tokenizer: Any, limit: int) -> TaskData:
-    lengths = token_counts(data.dataset, tokenizer, data.name)
+def drop_long_prompts(data: TaskData, renderer: Renderer, limit: int) -> TaskData:
+    lengths = renderer.token_counts(data)
     too_long = [index for index, length in enumerate(lengths) if length > limit]
     if len(too_long) == len(lengths):
         raise InputError(
@@ -70,4 +101,6 @@ def _identities(data: TaskData, kind: str) -> list[Hashable]:
     """Equal for the same puzzle in another order, and for the same question in other spacing or case."""
     if kind == "nums":
         return [(tuple(sorted(n)), t) for n, t in zip(data.values("nums"), data.values("target"), strict=True)]
-    return [" ".join(str(text).lower().split()) for text in data.values(kind)]
+    texts = [" ".join(str(text).lower().split()) for text in data.values(kind)]
+    pictured = zip(texts, data.images(), strict=True)
+    return [(text, hash(tuple(one["bytes"] or one["path"] for one in own))) if own else text for text, own in pictured]

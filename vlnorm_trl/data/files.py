@@ -39,7 +39,11 @@ def file_records(path: Path, known_columns: Collection[str], notes: list[str]) -
     return table_records(text, str(path), known_columns)
 
 
-def dataset_records(dataset: datasets.Dataset) -> Iterator[Record]:
+def dataset_records(dataset: datasets.Dataset | datasets.IterableDataset) -> Iterator[Record]:
+    for name, feature in (dataset.features or {}).items():  # images stay bytes until a batch needs them
+        if isinstance(getattr(feature, "feature", feature), datasets.Image):
+            undecoded = datasets.Image(decode=False)
+            dataset = dataset.cast_column(name, datasets.List(undecoded) if hasattr(feature, "feature") else undecoded)
     rows = (
         dict(zip(batch, values, strict=True))
         for batch in dataset.with_format(None).iter(batch_size=1000)

@@ -1,18 +1,17 @@
 """The one reader for training and evaluation data."""
 
 import itertools
-import json
 import re
-import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import datasets
-import pyarrow
 
 from ..errors import InputError
 from . import golds
+from .columns import IMAGE_COLUMNS, from_table, to_dataset
 from .layouts import CANDIDATES, choose_columns, converter, lookup, same_name, top_level
 from .sources import Source, open_records
 from .tasks import Task
@@ -47,8 +46,20 @@ class TaskData:
 
     def with_prompts(self, prompts: list[Any]) -> "TaskData":
         table = self.dataset.with_format("arrow")[:]
-        table = table.set_column(table.column_names.index("prompt"), "prompt", pyarrow.array(prompts))
-        return replace(self, dataset=datasets.Dataset(table.replace_schema_metadata(), fingerprint=uuid.uuid4().hex))
+        column = to_dataset([{"prompt": prompt} for prompt in prompts], Path())
+        table = table.set_column(table.column_names.index("prompt"), "prompt", column.data.column("prompt"))
+        return replace(self, dataset=from_table(table, {**self.dataset.features, **column.features}))
+
+    @property
+    def image_column(self) -> str | None:
+        return next((name for name in reversed(IMAGE_COLUMNS) if name in self.dataset.column_names), None)
+
+    def images(self) -> list[list[dict[str, Any]]]:
+        """Each row's, as bytes or a path."""
+        if not self.image_column:
+            return [[] for _ in self.places]
+        cells = self.dataset.with_format("arrow")[:][self.image_column].to_pylist()
+        return [cell if isinstance(cell, list) else [cell] if cell else [] for cell in cells]
 
     def values(self, column: str) -> list[Any]:
         return self.dataset.select_columns(column)[:][column]
@@ -83,6 +94,7 @@ def read(
     converters = {name: converter(name, path) for name, path in columns.items()}
     extra_name = _extra_namer(columns)
 
+    chat = chat or any(key in IMAGE_COLUMNS for _, record in head for key in top_level(record))  # TRL needs messages
     template = template or task.default_template(chat, answer_form)
 
     rows, places, incomplete, placeholders, listed = [], [], [], [], {}
@@ -126,7 +138,7 @@ def read(
         notes.append(_counted(len(incomplete), "dropped as incomplete", incomplete))
     if placeholders:
         notes.append(_counted(len(placeholders), "dropped for a placeholder in place of a gold", placeholders))
-    data = TaskData(source.name, _to_dataset(rows, notes), places, columns, notes)
+    data = TaskData(source.name, to_dataset(rows, Path(source.name).expanduser().parent), places, columns, notes)
     what = r"with a gold whose `\f`, `\t` or `\b` had been read as a string escape; the backslash is restored"
     data.note_rows(repaired, what, lambda index: rows[index]["answer"])
     differing = golds.differing(listed)
@@ -165,19 +177,3 @@ def _in_form(prompt: Any, chat: bool, task: Task) -> Any:
     # verl stores a base model's plain prompt as one message.
     is_plain = len(prompt) == 1 and not chat and task.template is not None
     return prompt[0]["content"] if is_plain else prompt
-
-
-def _to_dataset(rows: list[dict[str, Any]], notes: list[str]) -> datasets.Dataset:
-    arrays = {}
-    for name in dict.fromkeys(key for row in rows for key in row):
-        values = [row.get(name) for row in rows]
-        try:
-            arrays[name] = pyarrow.array(values)
-        except (pyarrow.ArrowException, OverflowError) as error:
-            if name == "prompt":
-                raise InputError("Some prompts are text and others are messages. Set `chat_prompts: true`.") from error
-            notes.append(f"The column `{name}` mixes types, and is passed on as text.")
-            texts = [v if v is None or isinstance(v, str) else json.dumps(v, default=str) for v in values]
-            arrays[name] = pyarrow.array(texts)
-    # Without a fingerprint, `datasets` would make one by pickling the whole table.
-    return datasets.Dataset(pyarrow.table(arrays), fingerprint=uuid.uuid4().hex)

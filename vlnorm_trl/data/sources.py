@@ -31,6 +31,8 @@ class Source:
     split: str = "train"
     config: str | None = None
     columns: dict[str, str] = field(default_factory=dict)
+    streamed_rows: int | None = None  # read as a stream, and no further
+    loaded: Mapping[str, Any] | None = None  # its splits, if it is at hand already
 
     @property
     def name(self) -> str:
@@ -50,7 +52,11 @@ def open_records(
         raise InputError(f"The split `{source.split}` must be a name, with or without rows, as in `train[100:200]`.")
     split, start, stop = parts[1], int(parts[2] or 0), int(parts[3]) if parts[3] else None
     records: Iterator[Record]
-    if source.name.startswith("generated:"):
+    if source.streamed_rows:
+        stop = min(filter(None, (stop, start + source.streamed_rows)))
+    if source.loaded is not None:
+        records = dataset_records(_choose_split(source.loaded, source.name, split, exact_split))
+    elif source.name.startswith("generated:"):
         records = _generated(source.name, split)
     elif files := _named_files(source):
         if exact_split and not (start or stop):
@@ -58,7 +64,7 @@ def open_records(
         records = _records_of_files(files, known_columns, notes)
     else:
         chosen = _choose_split(_splits(source), source.name, split, exact_split)
-        if isinstance(chosen, datasets.Dataset):
+        if isinstance(chosen, datasets.Dataset | datasets.IterableDataset):
             records = dataset_records(chosen)
         else:
             records = _records_of_files([_local(name) for name in chosen], known_columns, notes)
@@ -134,6 +140,8 @@ def _splits(source: Source) -> Mapping[str, Any]:
             loaded = datasets.load_from_disk(str(path))
             return loaded if isinstance(loaded, dict) else {"train": loaded}
         name = str(path) if path.exists() else source.name
+        if source.streamed_rows and not path.exists():
+            return datasets.load_dataset(name, source.config, streaming=True)
         files = datasets.load_dataset_builder(name, source.config).config.data_files or {}
         kinds = {suffix(Path(file)) for of_split in files.values() for file in of_split}
         if kinds - {".parquet"} and kinds <= set(SUFFIXES):

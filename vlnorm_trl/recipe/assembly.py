@@ -1,7 +1,10 @@
 """From a recipe to a trainer. All that can be checked is checked before the model's weights load."""
 
 import logging
+import math
 import re
+import sys
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +12,8 @@ import transformers
 from trl import get_peft_config
 
 from .. import shipped
+from ..config import VLNormGRPOConfig
+from ..data.checks import Renderer
 from ..errors import InputError, check_choice, first_line
 from ..runs import hub
 from ..runs.callbacks import ShortProgress
@@ -17,8 +22,9 @@ from ..runs.machine import fit_to_machine
 from ..scores import score_names
 from ..trainer import VLNormGRPOTrainer
 from ..trl_internals import swaps
+from . import code
 from .datasets import UNNAMED, RecipeData
-from .models import adapter_base, load_model
+from .models import adapter_base, check_adapter_settings, load_model
 from .rewards import load_rewards
 from .settings import Recipe, limit_vllm
 
@@ -26,32 +32,47 @@ from .settings import Recipe, limit_vllm
 def build_trainer(recipe: Recipe, train: bool = True, evaluate: bool = True, updates: bool = True) -> VLNormGRPOTrainer:
     """Reads only the sets that are asked for, and prints what it found in them."""
     transformers.logging.disable_progress_bar()  # those for loading and saving; the Trainer's own stay
-    args = recipe.training
+    args, task = recipe.training, recipe.task
+    code.search_in(task.code_folders or [])
     rewards = load_rewards(recipe)
+    trainer_class, parts = code.trainer_and_parts(task)
+    if not (evaluate and updates) and "callbacks" in parts:  # it fails where there is no training to stop
+        parts["callbacks"] = [c for c in parts["callbacks"] if not isinstance(c, transformers.EarlyStoppingCallback)]
     path = shipped.model_path(recipe.model.model_name_or_path)
     if not Path(path).exists():
         hub.check_reachable(path)
     base = adapter_base(path)
     tokenizer, model_config = _load_tokenizer_and_config(recipe, path, base or path)
+    if base and updates:
+        check_adapter_settings(recipe, path, model_config)
+    options = {"tools": parts.get("tools"), **(args.chat_template_kwargs or {})}
+    renderer = cache(lambda images: Renderer(_load_processor(recipe, path, base) if images else tokenizer, options))
 
-    data = RecipeData(recipe.task, tokenizer, _prompt_limit(recipe, model_config))
-    if evaluate:
+    data = RecipeData(task, renderer, _prompt_limit(recipe, model_config), _prompts_in_a_run(args))
+    has_rows = task.dataset_name or task.datasets or not task.environment_factory  # which can bring the prompts
+    if evaluate and (has_rows or task.eval_datasets or not train):
         data.read_evaluation()
         _check_best_metric(recipe, list(data.evaluation))
-    rows = data.read_train() if train else next(iter(data.evaluation.values()))
-    if train and len(rows.places) < (prompts := args.generation_batch_size // args.num_generations):
+    elif evaluate:
+        raise InputError(
+            "With no data set there is nothing to evaluate on. Set `eval_datasets`, or `eval_strategy: no`."
+        )
+    rows = next(iter(data.evaluation.values())) if not train else data.read_train() if has_rows else None
+    if rows and train and len(rows.places) < (prompts := args.generation_batch_size // args.num_generations):
         raise InputError(
             f"{rows.name} has {len(rows.places)} training rows, but one generation batch takes {prompts} prompts. "
             "Add rows, or lower the batch size."
         )
     if args.use_vllm:
-        limit_vllm(args, data.longest_prompt())
+        if not (task.environment_factory or task.rollout_func):  # those write prompts of their own
+            limit_vllm(args, data.longest_prompt())
         if (context := _context(model_config)) and args.vllm_max_model_length:
             args.vllm_max_model_length = min(context, args.vllm_max_model_length)  # vLLM refuses more
     report = data.report()  # on every process, since a failed check must stop them all
-    if args.process_index == 0:
+    if rows and args.process_index == 0:
         print(printable(report), flush=True)
         _warn_of_prompt_style(recipe, tokenizer, rows.dataset[0]["prompt"])
+    recipe.longest_prompt = cache(data.longest_prompt) if rows else lambda: 1
 
     args.model_init_kwargs = {
         "revision": recipe.model.model_revision,
@@ -62,15 +83,19 @@ def build_trainer(recipe: Recipe, train: bool = True, evaluate: bool = True, upd
     fit_to_machine(args, loads_a_model=True)
     transformers.set_seed(args.seed)  # for weights that the files lack
     model = load_model(recipe, path, updates)
+    adapter = get_peft_config(recipe.model) if base is None else None
+    if adapter and recipe.model.model_revision != "main":
+        adapter.revision = recipe.model.model_revision
     with swaps.loaded_beforehand(updates):
-        trainer = VLNormGRPOTrainer(
+        trainer = (trainer_class or VLNormGRPOTrainer)(
             model=model,
             reward_funcs=rewards,
             args=args,
-            train_dataset=rows.dataset,
+            train_dataset=rows and rows.dataset,
             eval_dataset=data.eval_dataset(),
-            processing_class=tokenizer,
-            peft_config=get_peft_config(recipe.model) if base is None else None,
+            processing_class=renderer(data.has_images).processor,
+            peft_config=adapter,
+            **parts,
         )
     trainer.remove_callback(transformers.PrinterCallback)
     if trainer.pop_callback(transformers.ProgressCallback):
@@ -82,12 +107,42 @@ def _load_tokenizer_and_config(recipe: Recipe, path: str, base: str) -> tuple[An
     options = {"revision": recipe.model.model_revision, "trust_remote_code": recipe.training.trust_remote_code}
     try:
         config = transformers.AutoConfig.from_pretrained(base, **options)
-        return transformers.AutoTokenizer.from_pretrained(path, padding_side="left", **options), config
+        has_its_own = base == path or transformers.utils.has_file(path, "tokenizer_config.json")
+        tokenizer = transformers.AutoTokenizer.from_pretrained(
+            path if has_its_own else base, padding_side="left", **options
+        )
+        tokenizer.chat_template = recipe.task.chat_template or tokenizer.chat_template
+        return tokenizer, config
     except Exception as error:  # transformers and the Hub client have no common base for their errors
         raise InputError(
             f"The model `{path}` cannot be loaded: {first_line(error)}\n"
             "Check the name, the network and `hf auth login`, or give the path of a downloaded model."
         ) from error
+
+
+def _load_processor(recipe: Recipe, *paths: str | None) -> Any:
+    """A run that saw no images has stored only a tokenizer, so an adapter's base is tried too."""
+    options = {"revision": recipe.model.model_revision, "trust_remote_code": recipe.training.trust_remote_code}
+    cause = "it has no processor for them"
+    for path in filter(None, paths):
+        try:
+            processor = transformers.AutoProcessor.from_pretrained(path, padding_side="left", **options)
+        except (ImportError, OSError, ValueError) as error:
+            cause = first_line(error)
+            continue
+        if isinstance(processor, transformers.ProcessorMixin):
+            processor.chat_template = recipe.task.chat_template or processor.chat_template
+            return processor
+    raise InputError(f"The data has an image column, but `{paths[0]}` cannot take images: {cause}")
+
+
+def _prompts_in_a_run(args: VLNormGRPOConfig) -> int:
+    """Twice as many, for those that are dropped; and more under dynamic sampling."""
+    if args.max_steps < 0:
+        return sys.maxsize // 2
+    micro_batches = args.max_steps * args.gradient_accumulation_steps
+    batches = math.ceil(micro_batches / args.steps_per_generation / args.num_iterations)
+    return batches * args.generation_batch_size // args.num_generations * (8 if args.dynamic_sampling else 2)
 
 
 def _warn_of_prompt_style(recipe: Recipe, tokenizer: Any, prompt: Any) -> None:

@@ -23,7 +23,15 @@ _SETTLED = {
     "greater_is_better": "the best score so far comes from the checkpoint",
 }
 _OF_THE_ADAPTER = ("use_peft", "use_rslora", "use_dora", "lora_")
-_NOT_OF_THE_TRAINING = ("output_dir", "run_name", "report_to", "disable_tqdm", "push_to_hub", "hub_model_id")
+_NOT_OF_THE_TRAINING = (
+    "output_dir",
+    "run_name",
+    "report_to",
+    "disable_tqdm",
+    "push_to_hub",
+    "hub_model_id",
+    "code_folders",
+)
 
 
 def changes_on_resuming(recipe: Recipe, checkpoint: Path | None) -> list[dict[str, Any]]:

@@ -1,18 +1,23 @@
 """The training and evaluation sets that a recipe names, read and checked."""
 
-import dataclasses
 import random
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
+import numpy
+
 from ..data import checks, prompts
+from ..data.checks import Renderer
 from ..data.reader import TaskData, read
 from ..data.sources import MissingSplit, Source
 from ..data.tasks import get_task
-from ..errors import InputError, check_choice
+from ..errors import InputError, check_choice, first_line
 from .task_settings import TaskArguments
 
 UNNAMED = "eval"
 MAX_HELD_OUT_QUESTIONS = 256
+HELD_OUT_AMONG = 10 * MAX_HELD_OUT_QUESTIONS  # the first rows of a stream
 
 
 def read_for(task: TaskArguments, source: Source, exact_split: bool = False) -> TaskData:
@@ -36,10 +41,20 @@ def check(data: TaskData, task: TaskArguments) -> str | None:
 class RecipeData:
     """Reads the training set only when it is asked for, or when the evaluation set must come out of it."""
 
-    def __init__(self, task: TaskArguments, tokenizer: Any, max_prompt_length: int | None) -> None:
-        self._task, self._tokenizer, self._limit = task, tokenizer, max_prompt_length
+    def __init__(
+        self,
+        task: TaskArguments,
+        renderer: Callable[[bool], Renderer],
+        max_prompt_length: int | None,
+        streamed_rows: int,
+    ) -> None:
+        """`renderer` takes whether there are images. `streamed_rows` is what the run can use of a stream."""
+        self._task, self._renderer, self._limit = task, renderer, max_prompt_length
+        is_streamed = task.streaming if task.datasets else task.dataset_streaming
+        self._streamed_rows = streamed_rows + HELD_OUT_AMONG if is_streamed else None
         self.train: TaskData | None = None
         self.evaluation: dict[str, TaskData] = {}
+        self.has_images = False
 
     def read_train(self) -> TaskData:
         self.train = self.train or self._read(self._own_source(self._task.dataset_train_split))
@@ -66,7 +81,7 @@ class RecipeData:
 
     def longest_prompt(self) -> int:
         sets = [data for data in (self.train, *self.evaluation.values()) if data is not None]
-        return max(max(checks.token_counts(data.dataset, self._tokenizer, data.name)) for data in sets)
+        return max(max(self._renderer(self.has_images).token_counts(data)) for data in sets)
 
     def eval_dataset(self) -> Any:
         """In the form that the trainer takes."""
@@ -86,9 +101,28 @@ class RecipeData:
         return "\n".join(lines)
 
     def _own_source(self, split: str) -> Source:
+        if self._task.datasets:
+            names = [str(entry.get("path")) for entry in self._task.datasets]
+            return Source(names, split, None, self._columns(), self._streamed_rows, self._mixture)
         if not self._task.dataset_name:
             raise InputError("The recipe needs `dataset_name`: a Hub id or a local file.")
-        return Source(self._task.dataset_name, split, self._task.dataset_config, self._columns())
+        return Source(self._task.dataset_name, split, self._task.dataset_config, self._columns(), self._streamed_rows)
+
+    @cached_property
+    def _mixture(self) -> Any:
+        """By TRL's loader. Its split is drawn without a seed, and must be the same in every process and command."""
+        from trl import DatasetMixtureConfig, get_dataset
+
+        task, before = self._task, numpy.random.get_state()
+        entries = list(task.datasets or ())
+        size = task.test_split_size
+        numpy.random.seed(0)
+        try:
+            return get_dataset(DatasetMixtureConfig(entries, task.streaming, int(size) if size and size >= 1 else size))
+        except Exception as error:  # `datasets` and the Hub client have no common base for their errors
+            raise InputError(f"The mixture in `datasets` cannot be loaded: {first_line(error)}") from error
+        finally:
+            numpy.random.set_state(before)
 
     def _eval_source(self, name: str, entry: Any) -> Source:
         entry = {"path": entry} if isinstance(entry, str | list) else entry
@@ -97,7 +131,7 @@ class RecipeData:
                 f"`eval_datasets.{name}` must be a path or a mapping with `path`, and not be named `mean`."
             )
         for key in entry:
-            check_choice(f"a key of eval_datasets.{name}", key, (field.name for field in dataclasses.fields(Source)))
+            check_choice(f"a key of eval_datasets.{name}", key, ("path", "split", "config", "columns"))
         # A lone set is taken to be laid out like the training set.
         columns = self._columns() if name == UNNAMED else {}
         return Source(**{"split": "test", "columns": columns, **entry})
@@ -107,12 +141,15 @@ class RecipeData:
 
     def _read(self, source: Source, exact_split: bool = False) -> TaskData:
         data = read_for(self._task, source, exact_split)
-        return checks.drop_long_prompts(data, self._tokenizer, self._limit) if self._limit else data
+        self.has_images |= data.image_column is not None
+        renderer = self._renderer(self.has_images)
+        return checks.drop_long_prompts(data, renderer, self._limit) if self._limit else data
 
     def _hold_out(self) -> TaskData:
         whole = self.read_train()
         questions = checks.rows_by_question(whole)
-        size = len(questions)
+        # However much of a stream is read, the same questions are held out.
+        size = sum(rows[0] < HELD_OUT_AMONG for rows in questions) if self._streamed_rows else len(questions)
         if size < 2:
             raise InputError(f"{whole.name} has one question, too few to hold some out. Set `eval_datasets`.")
         # A fixed seed, so that runs with different seeds are scored on the same questions.

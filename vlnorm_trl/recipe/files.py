@@ -29,13 +29,18 @@ def parse_yaml(text: str, name: str) -> Any:
             return node.value if node.style else Unquoted(node.value)
         if isinstance(node, yaml.SequenceNode):
             return [build(item) for item in node.value]
-        mapping = {}
+        mapping: dict[str, Any] = {}
         for key, value in node.value:
             if not isinstance(key, yaml.ScalarNode):
                 raise InputError(f"{name}, line {key.start_mark.line + 1}: put quotes around text with braces.")
             if key.value in mapping:
                 raise InputError(f"{name}, line {key.start_mark.line + 1}: `{key.value}` is set twice. Keep one.")
             mapping[key.value] = build(value)
+        merged = mapping.pop("<<", [])  # YAML's key for taking over an anchored mapping
+        for other in merged if isinstance(merged, list) else [merged]:
+            if not isinstance(other, dict):
+                raise InputError(f"{name}: `<<` takes mappings.")
+            mapping = other | mapping
         return mapping
 
     try:
@@ -52,8 +57,11 @@ def parse_yaml(text: str, name: str) -> Any:
         ) from error
 
 
-def read_recipe(path: Path, _extended_by: tuple[Path, ...] = ()) -> dict[str, Any]:
-    """A recipe's keys over those of the one that it `extends`. Each key replaces the parent's value whole."""
+def read_recipe(path: Path, _extended_by: tuple[Path, ...] = (), chain: list[Path] | None = None) -> dict[str, Any]:
+    """A recipe's keys over those of the one that it `extends`. Each key replaces the parent's value whole.
+    `chain` collects the files."""
+    if chain is not None:
+        chain.append(path)
     if path.resolve() in _extended_by:
         cycle = " -> ".join(step.name for step in (*_extended_by, path))
         raise InputError(f"`extends` goes in a cycle: {cycle}. Remove one of them.")
@@ -68,7 +76,7 @@ def read_recipe(path: Path, _extended_by: tuple[Path, ...] = ()) -> dict[str, An
     if not isinstance(parent, str):
         raise InputError(f"{path}: `extends` takes one recipe's name or path.")
     parent_path = shipped.find(parent, shipped.RECIPES, relative_to=path.parent)
-    return read_recipe(parent_path, (*_extended_by, path.resolve())) | values
+    return read_recipe(parent_path, (*_extended_by, path.resolve()), chain) | values
 
 
 def parse_overrides(arguments: Sequence[str]) -> dict[str, Any]:

@@ -30,14 +30,15 @@ def check_deepspeed() -> None:
         )
 
 
-def python_module_command(accelerate_config: str | None, num_processes: int | None) -> list[str]:
-    """Ends in `-m`: add a module and its arguments."""
+def python_module_command(accelerate_config: str | None, num_processes: int | None, **cluster: object) -> list[str]:
+    """Ends in `-m`: add a module and its arguments. `cluster` holds more of `accelerate launch`'s options."""
+    given = {key: value for key, value in {"num_processes": num_processes, **cluster}.items() if value is not None}
     if accelerate_config is None:
-        if num_processes is not None:
-            raise InputError("`--num_processes` needs `--accelerate_config`.")
+        if given:
+            raise InputError(f"`--{next(iter(given))}` needs `--accelerate_config`.")
         return [sys.executable, "-m"]
     path = shipped.find(accelerate_config, shipped.ACCELERATE_CONFIGS)
     if yaml.safe_load(read_text(path)[0]).get("distributed_type") == "DEEPSPEED":
         check_deepspeed()
-    count = ["--num_processes", str(num_processes)] if num_processes else []
-    return [sys.executable, "-m", "accelerate.commands.launch", "--config_file", str(path), *count, "-m"]
+    options = [word for key, value in given.items() for word in (f"--{key}", str(value))]
+    return [sys.executable, "-m", "vlnorm_trl.runs.launcher", "--config_file", str(path), *options, "-m"]

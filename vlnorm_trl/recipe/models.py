@@ -1,6 +1,10 @@
 """The one way in which every command loads a model. A saved weight that finds no place is an error."""
 
+import copy
+import dataclasses
 import json
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -8,9 +12,9 @@ from typing import Any
 import torch
 import transformers
 import yaml
-from peft import PeftConfig, PeftModel, get_peft_model
+from peft import PeftConfig, get_peft_model
 from transformers.integrations.fsdp import is_fsdp_enabled
-from trl import ModelConfig, get_quantization_config
+from trl import ModelConfig, get_peft_config, get_quantization_config
 from trl.trainer.utils import create_model_from_path
 
 from ..config import VLNormGRPOConfig
@@ -18,6 +22,12 @@ from ..errors import InputError, first_line
 from ..processes import logger
 from ..runs import run_folder
 from .settings import Recipe
+
+_ADAPTER_SHAPE = {
+    "lora_r": "r", "lora_alpha": "lora_alpha", "use_rslora": "use_rslora", "use_dora": "use_dora",
+    "lora_target_modules": "target_modules", "lora_target_parameters": "target_parameters",
+    "lora_modules_to_save": "modules_to_save",
+}  # fmt: skip
 
 
 def adapter_base(path: str) -> str | None:
@@ -29,7 +39,9 @@ def adapter_base(path: str) -> str | None:
     return json.loads(Path(found).read_text())["base_model_name_or_path"] if found else None
 
 
-def load_model(recipe: Recipe, path: str, updates: bool) -> Any:
+def load_model(
+    recipe: Recipe, path: str, updates: bool, prepare_base: Callable[[Any], Any] = lambda model: model
+) -> Any:
     """With its adapter, if `path` holds one. `updates` says whether it will be trained."""
     args, base = recipe.training, adapter_base(path)
     options = {"trust_remote_code": args.trust_remote_code, **args.model_init_kwargs}
@@ -37,11 +49,68 @@ def load_model(recipe: Recipe, path: str, updates: bool) -> Any:
         if updates and not (base or recipe.model.use_peft):
             raise InputError("Quantized weights cannot be trained. Set `use_peft: true`, or turn `load_in_4bit` off.")
         options["quantization_config"] = quantization
-    if base:
-        options["revision"] = PeftConfig.from_pretrained(path, revision=recipe.model.model_revision).revision
-    lean = updates and "quantization_config" not in options
-    model = _load_sparing_the_host(base or path, options, args) if lean else _load_whole(base or path, options)
-    return _with_adapter(model, path, recipe.model.model_revision) if base else model
+    load = partial(_load_sparing_the_host, args=args) if updates and not quantization else _load_whole
+    if not base:
+        return load(_absolute(path), options)
+    revision = recipe.model.model_revision
+    config = PeftConfig.from_pretrained(path, revision=revision)
+    config.inference_mode = False
+    config.lora_dropout = recipe.values.get("lora_dropout", getattr(config, "lora_dropout", 0.0))
+    options["revision"] = config.revision or stored_values(path).get("model_revision")
+    failures = []
+    # Others' adapters are often of the language model alone, where ours are of the class that the base names.
+    for architecture in (None, transformers.AutoModelForCausalLM):
+        try:
+            model = load(_absolute(base), options | {"architecture": architecture})
+            model = get_peft_model(prepare_base(model), copy.deepcopy(config))
+            model.load_adapter(path, "default", is_trainable=True, strict_adapter_check="error", revision=revision)
+            return model
+        except (OSError, RuntimeError, ValueError) as error:
+            if isinstance(error, torch.OutOfMemoryError):
+                raise
+            failures.append(error)
+    raise InputError(f"The adapter `{path}` cannot be put on `{base}`: {first_line(failures[0]):.300}") from failures[0]
+
+
+def check_adapter_settings(recipe: Recipe, path: str, model_config: Any) -> None:
+    """A stage that starts from an adapter goes on training that one, so what would reshape it is refused."""
+    advice = f"Leave it out, or start from one plain model, which `vlnorm merge {path}` writes."
+    if recipe.values.get("use_peft") is False:
+        raise InputError(f"`use_peft` is false, but `{path}` is an adapter, and only that would be trained. {advice}")
+    stored = PeftConfig.from_pretrained(path, revision=recipe.model.model_revision)
+    wanted = get_peft_config(SimpleNamespace(**vars(recipe.model) | {"use_peft": True}))
+    for key, name in _ADAPTER_SHAPE.items():
+        old, new = getattr(stored, name, None), getattr(wanted, name)
+        if key not in recipe.values or (old or None) == (new or None):
+            continue
+        is_a_choice_of_layers = name in ("target_modules", "target_parameters", "modules_to_save")
+        changed = dataclasses.replace(stored, **{name: new}) if hasattr(stored, name) else None
+        if not (
+            is_a_choice_of_layers and changed and _trained(model_config, stored) == _trained(model_config, changed)
+        ):
+            raise InputError(f"`{key}` is {recipe.values[key]}, but the adapter `{path}` has {old!s:.80}. {advice}")
+
+
+def _trained(model_config: Any, adapter: Any) -> set[str]:
+    """Two spellings, such as `all-linear` and a list, may name the same layers."""
+    architecture = getattr(transformers, (model_config.architectures or [""])[0], None)
+    with torch.device("meta"):
+        model = (
+            architecture(model_config) if architecture else transformers.AutoModelForCausalLM.from_config(model_config)
+        )
+        return {name for name, p in get_peft_model(model, copy.deepcopy(adapter)).named_parameters() if p.requires_grad}
+
+
+def stored_values(model: str) -> dict[str, Any]:
+    """Of the recipe that trained it, if that lies in its folder. To be read as data only."""
+    file = run_folder.recipe_of(model)
+    values = yaml.safe_load(file.read_text(encoding="utf-8")) if file else {}
+    return values if isinstance(values, dict) else {}
+
+
+def _absolute(path: str) -> str:
+    """An adapter stores its base's path, and must find it from any folder."""
+    return str(Path(path).absolute()) if Path(path).is_dir() else path
 
 
 def _load_sparing_the_host(path: str, options: dict[str, Any], args: VLNormGRPOConfig) -> Any:
@@ -68,17 +137,6 @@ def _load_whole(path: str, options: dict[str, Any]) -> Any:
     return model
 
 
-def _with_adapter(model: Any, path: str, revision: str) -> PeftModel:
-    config = PeftConfig.from_pretrained(path, revision=revision)
-    config.inference_mode = False
-    try:
-        model = get_peft_model(model, config)
-        model.load_adapter(path, "default", is_trainable=True, strict_adapter_check="error", revision=revision)
-    except (RuntimeError, ValueError) as error:
-        raise InputError(f"The adapter `{path}` does not fit its base model: {first_line(error):.300}") from error
-    return model
-
-
 def _quantization(recipe: Recipe, adapter: str | None) -> Any:
     """An adapter's base is quantized as it was in training, unless the recipe says otherwise."""
     asked = get_quantization_config(recipe.model)
@@ -96,7 +154,5 @@ def _quantization_in_training(adapter: str) -> Any:
     quiet = {"_raise_exceptions_for_missing_entries": False, "_raise_exceptions_for_connection_errors": False}
     if file := transformers.utils.cached_file(adapter, run_folder.QUANTIZATION_FILE, **quiet):
         return transformers.BitsAndBytesConfig.from_dict(json.loads(Path(file).read_text()))
-    if stored := run_folder.recipe_of(adapter):  # a run of format 1 may have only this
-        values = yaml.safe_load(stored.read_text(encoding="utf-8"))
-        return get_quantization_config(SimpleNamespace(**vars(ModelConfig()) | values))
-    return None
+    # An older run has only its recipe.
+    return get_quantization_config(SimpleNamespace(**vars(ModelConfig()) | stored_values(adapter)))

@@ -1,8 +1,5 @@
 """The reward functions that a recipe names."""
 
-import importlib
-import sys
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,49 +9,60 @@ from trl.trainer.utils import get_callable_name
 
 import vlnorm_rewards
 
-from ..errors import InputError, check_choice, first_line, nearest
+from ..errors import InputError, check_choice
+from ..processes import logger
+from ..runs import hub
+from ..sampling.rollouts import distinct_names
+from . import code
 from .settings import Recipe
 
+# What `trl grpo` gives it.
+_OVERLONG = {"path": "get_soft_overlong_punishment", "args": {"max_completion_len": 1280, "soft_punish_cache": 256}}
 
-def load_rewards(recipe: Recipe) -> list[Callable[..., Any]]:
+
+def load_rewards(recipe: Recipe) -> list[Any]:
+    """Functions, after the name of a reward model if there is one."""
     task = recipe.task
-    names = task.reward_funcs or [task.definition.reward or ""]
-    functions = [_import(name, recipe.folder) for name in names if name]
-    if not functions:
+    entries = task.reward_funcs or ([task.definition.reward] if task.definition.reward else [])
+    if _OVERLONG["path"] in entries and recipe.training.process_index == 0:
+        logger.warning(f"`{_OVERLONG['path']}` has TRL's arguments, {_OVERLONG['args']}. Give `args` for others.")
+    entries = [_OVERLONG if entry == _OVERLONG["path"] else entry for entry in entries]
+    functions = [code.load("reward_funcs", entry).itself_or_made(_is_a_reward) for entry in entries]
+    if not (functions or task.reward_model_name_or_path or task.environment_factory):
         raise InputError("`task: custom` needs `reward_funcs`.")
     if task.answer_form:
         functions = [
-            partial(f, answer_form=task.answer_form) if f is vlnorm_rewards.math_reward else f for f in functions
+            _with_default(f, answer_form=task.answer_form) if getattr(f, "func", f) is vlnorm_rewards.math_reward else f
+            for f in functions
         ]
     if task.format_credit:
         verifiers = (vlnorm_rewards.countdown_reward, vlnorm_rewards.math_reward)
         functions = [
-            partial(f, format_credit=task.format_credit) if getattr(f, "func", f) in verifiers else f for f in functions
+            _with_default(f, format_credit=task.format_credit) if getattr(f, "func", f) in verifiers else f
+            for f in functions
         ]
     if task.soft_punishment_tokens:
         cap = recipe.training.max_completion_length
         functions.append(trl.rewards.get_soft_overlong_punishment(cap, task.soft_punishment_tokens))
+    names = distinct_names([get_callable_name(function) for function in functions])
+    if task.reward_model_name_or_path:
+        if not Path(task.reward_model_name_or_path).exists():
+            hub.check_reachable(task.reward_model_name_or_path)
+        # It comes first, as in `trl grpo`, but a function tells better what is solved.
+        recipe.training.task_reward = recipe.training.task_reward or names[:1] or None
+        functions.insert(0, task.reward_model_name_or_path)
+        names.append(task.reward_model_name_or_path.split("/")[-1])
     if (weights := recipe.training.reward_weights) and len(weights) != len(functions):
         raise InputError(f"`reward_weights` has {len(weights)} entries, for {len(functions)} reward function(s).")
-    if recipe.training.task_reward:
-        check_choice("task_reward", recipe.training.task_reward, map(get_callable_name, functions))
+    wanted = recipe.training.task_reward or []
+    for name in [] if task.environment_factory else [wanted] if isinstance(wanted, str) else wanted:
+        check_choice("task_reward", name, names)
     return functions
 
 
-def _import(path: str, recipe_folder: Path) -> Callable[..., Any]:
-    """A dotted path, from the current folder, the recipe's or an installed package. A bare name is TRL's."""
-    module_name, _, name = path.rpartition(".")
-    for folder in (recipe_folder.resolve(), Path.cwd()):
-        if str(folder) not in sys.path:
-            sys.path.insert(0, str(folder))
-    try:
-        module = importlib.import_module(module_name or "trl.rewards")
-    except Exception as error:  # the user's module can raise anything
-        raise InputError(
-            f"The reward `{path}` cannot be imported: {type(error).__name__}: {first_line(error)}\n"
-            "Name it as `module.function`, with module.py in the current folder or beside the recipe."
-        ) from error
-    if not callable(function := getattr(module, name, None)):
-        public = [member for member in dir(module) if not member.startswith("_")]
-        raise InputError(f"`{module.__name__}` has no reward function `{name}`. {nearest(name, public)}")
-    return function
+def _is_a_reward(parameters: set[str]) -> bool:
+    return bool(parameters & {"prompts", "completions", "completion_ids", "**"})
+
+
+def _with_default(function: Any, **defaults: Any) -> Any:
+    return partial(function, **defaults | getattr(function, "keywords", {}))

@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +15,13 @@ from trl import ModelConfig, TrlParser
 from .. import shipped
 from ..config import VLNormGRPOConfig
 from ..errors import InputError, check_range
+from ..processes import logger
 from ..runs import hub
 from ..sampling.engine_options import check_engine_kwargs, prepare_segments
 from ..trl_internals.versions import with_current_names, with_installed_names
+from . import trust
 from .files import parse_overrides, read_recipe
+from .foreign import translated
 from .launch import check_deepspeed, check_vllm
 from .task_settings import TaskArguments
 from .values import typed_values
@@ -57,6 +60,7 @@ class Recipe:
     training: VLNormGRPOConfig
     model: ModelConfig
     folder: Path = field(default_factory=Path)
+    longest_prompt: Callable[[], int] | None = None  # in tokens, once the data has been read
 
     def to_yaml(self) -> str:
         """A recipe that needs no other file."""
@@ -71,19 +75,32 @@ def without_secrets(values: Mapping[str, Any]) -> dict[str, Any]:
     return kept
 
 
-def recipe_values(config: str | None, overrides: Sequence[str] = ()) -> dict[str, Any]:
+def recipe_values(config: str | None, overrides: Sequence[str] = (), is_a_models: bool = False) -> dict[str, Any]:
     """Typed values: the defaults, then the recipe, then the overrides."""
-    written = read_recipe(shipped.find(config, shipped.RECIPES)) if config else {}
-    given = with_installed_names(written) | with_installed_names(parse_overrides(overrides))
-    values = DEFAULTS | typed_values(given, SCHEMAS)
+    chain: list[Path] = []
+    written = read_recipe(shipped.find(config, shipped.RECIPES), chain=chain) if config else {}
+    given = with_installed_names(parse_overrides(overrides))
+    merged, problems = translated(with_installed_names(written) | given)
+    values = typed_values(merged, SCHEMAS, problems)
+    if chain and (is_a_models or trust.is_a_models(chain[0])):
+        stored, users = (typed_values(translated(own)[0], SCHEMAS) for own in (with_installed_names(written), given))
+        values = trust.screened(stored, users, chain[0])
+    if trust.names_own_code(values) and "code_folders" not in values:
+        beside = [path.resolve().parent for path in chain if path not in shipped.files(shipped.RECIPES).values()]
+        values["code_folders"] = [str(folder) for folder in dict.fromkeys([Path.cwd(), *beside])]
+    values = DEFAULTS | values
     values.setdefault("output_dir", f"runs/{Path(config or 'run').stem}")
     return values
 
 
 def load_recipe(
-    config: str | None, overrides: Sequence[str] = (), forced: Mapping[str, Any] | None = None, updates: bool = True
+    config: str | None,
+    overrides: Sequence[str] = (),
+    forced: Mapping[str, Any] | None = None,
+    updates: bool = True,
+    is_a_models: bool = False,
 ) -> Recipe:
-    values = recipe_values(config, overrides) | dict(forced or {})
+    values = recipe_values(config, overrides, is_a_models) | dict(forced or {})
     if values["eval_strategy"] == "no":
         values["eval_on_start"] = False
     if not values.get("model_name_or_path"):
@@ -95,11 +112,14 @@ def load_recipe(
     if values.get("push_to_hub"):
         hub.check_token(values.get("hub_token"))
     try:
-        task, training, model = TrlParser(SCHEMAS).parse_dict(_device_defaults() | values, allow_extra_keys=True)
+        task = TaskArguments(**{key: values[key] for key in values.keys() & {f.name for f in fields(TaskArguments)}})
+        training, model = TrlParser(SCHEMAS[1:]).parse_dict(_device_defaults() | values, allow_extra_keys=True)
     except ValueError as error:
         raise InputError(str(error)) from error
     check_engine_kwargs(training)
     prepare_segments(training)
+    if training.process_index == 0 and "use_peft" not in values and any(key.startswith("lora_") for key in values):
+        logger.warning("The recipe has `lora_` keys, which make no adapter without `use_peft: true`.")
     limit_vllm(training, task.max_prompt_length)
     check_range("soft_punishment_tokens", task.soft_punishment_tokens, 0, training.max_completion_length or 0)
     values |= {"aggregation": str(training.aggregation), "vl_alpha": training.vl_alpha}

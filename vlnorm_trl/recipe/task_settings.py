@@ -8,6 +8,8 @@ from vlnorm_rewards.forms import FORMS
 from ..data.tasks import Task, get_task
 from ..errors import InputError, check_choice, check_range
 
+Code = dict[str, Any] | str  # a dotted path, or one with arguments
+
 
 @dataclass
 class TaskArguments:
@@ -24,7 +26,7 @@ class TaskArguments:
     prompt_template: str | None = None
     chat_prompts: bool = False
     max_prompt_length: int | None = None
-    reward_funcs: list[str] | None = None
+    reward_funcs: list[Code] | None = None
     format_credit: float = 0.0
     soft_punishment_tokens: int = 0
     system_prompt: str | None = None
@@ -32,9 +34,22 @@ class TaskArguments:
     answer_form: str | None = None
     list_golds: str = "first"
     decimal_comma: bool | None = None
+    chat_template: str | None = None
+    trainer_class: Code | None = None
+    callbacks: list[Code] | None = None
+    tools: list[Code] | None = None
+    environment_factory: Code | None = None
+    rollout_func: Code | None = None
+    code_folders: list[str] | None = None
+    # As in `trl grpo`.
+    reward_model_name_or_path: str | None = None
+    datasets: list[dict[str, Any]] | None = None
+    test_split_size: float | None = None
+    streaming: bool = False
+    dataset_streaming: bool = False
 
     def __post_init__(self) -> None:
-        if self.task is None and not self.reward_funcs:
+        if self.task is None and not (self.reward_funcs or self.reward_model_name_or_path or self.environment_factory):
             raise InputError("The recipe needs `task: countdown`, `task: math`, or its own `reward_funcs`.")
         if self.prompt_template is not None:
             self.definition.check_template(self.prompt_template)
@@ -56,4 +71,8 @@ class TaskArguments:
 
     @property
     def uses_own_verifier(self) -> bool:
-        return not self.reward_funcs or self.definition.reward in self.reward_funcs
+        return not self.reward_funcs or self.definition.reward in [path_of(entry) for entry in self.reward_funcs]
+
+
+def path_of(entry: Code) -> str:
+    return entry if isinstance(entry, str) else str(entry.get("path"))

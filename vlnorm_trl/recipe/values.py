@@ -10,6 +10,7 @@ import typing
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from ..config import check_loss_type
 from ..errors import InputError, check_choice, nearest
 from .files import Unquoted, parse_yaml
 
@@ -24,20 +25,29 @@ _OFF_WORDS = {
 _TYPE_NAMES = {bool: "true or false", int: "a whole number", float: "a number", list: "a list", dict: "a mapping"}
 
 
-def typed_values(values: Mapping[str, Any], schemas: Iterable[type]) -> dict[str, Any]:
+def typed_values(values: Mapping[str, Any], schemas: Iterable[type], problems: Iterable[str] = ()) -> dict[str, Any]:
+    """All that is wrong, with `problems`, is named in one error."""
     hints, choices = {"env": dict}, {}
     for schema in schemas:
         schema_hints = typing.get_type_hints(schema)
         for field in dataclasses.fields(schema):
             if field.init:
                 hints[field.name], choices[field.name] = schema_hints[field.name], field.metadata.get("choices")
-    typed = {}
+    typed, problems = {}, list(problems)
     for key, value in values.items():
-        if key not in hints:
-            raise InputError(f"`{key}` is not a recipe key. {nearest(key, hints)}")
-        typed[key] = _convert(key, value, hints[key])
-        if isinstance(typed[key], str) and (allowed := choices.get(key)):
-            check_choice(key, typed[key], map(str, allowed))
+        try:
+            if key not in hints:
+                raise InputError(f"`{key}` is not a recipe key. {nearest(key, hints, 0.8)}")
+            typed[key] = _convert(key, value, hints[key])
+            if isinstance(typed[key], str) and (allowed := choices.get(key)):
+                check_choice(key, typed[key], map(str, allowed))
+            if key == "loss_type":
+                check_loss_type(typed[key])
+        except InputError as error:
+            problems.append(str(error))
+    if problems:
+        heading = [f"{len(problems)} settings cannot be used. Change or remove them:"] if len(problems) > 1 else []
+        raise InputError("\n  ".join([*heading, *(problem.strip() for problem in problems)]))
     return typed
 
 
@@ -48,9 +58,13 @@ def _convert(key: str, value: Any, hint: Any) -> Any:
         return _convert_text(key, value, options)
     if isinstance(value, list) and list in options:
         return [_convert(key, item, (typing.get_args(options[list]) or (str,))[0]) for item in value]
+    if isinstance(value, dict) and key == "datasets":
+        return {name: _untyped(item, keep_text=name != "fraction") for name, item in value.items()}
     if isinstance(value, dict) and dict in options:
         # Paths and column names stay text, whatever they look like.
         return _untyped(value, keep_text=key in ("env", "dataset_columns", "eval_datasets"))
+    if isinstance(value, dict) and list in options and key in ("reward_funcs", "callbacks", "tools"):
+        return _convert(key, [value], hint)
     if isinstance(value, list | dict):
         raise _wrong_type(key, value, options)
     return value

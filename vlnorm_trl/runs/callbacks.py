@@ -6,6 +6,7 @@ from typing import Any
 
 from transformers import ProgressCallback, TrainerCallback
 
+from .disk import saving
 from .history import headline_keys
 from .run_folder import METRICS_FILE, write_atomically
 
@@ -32,7 +33,8 @@ class MetricsFile(TrainerCallback):
 
     def on_log(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         if state.is_world_process_zero:
-            with Path(args.output_dir, METRICS_FILE).open("a", encoding="utf-8") as file:
+            run = Path(args.output_dir)
+            with saving(METRICS_FILE, run), (run / METRICS_FILE).open("a", encoding="utf-8") as file:
                 file.write(_line(state.log_history[-1]))
 
 

@@ -6,6 +6,7 @@ Nothing here touches a batch or the loss. That is all in trainer.py.
 import copy
 import math
 import shutil
+import signal
 import time
 from contextlib import nullcontext
 from functools import lru_cache
@@ -16,17 +17,18 @@ import torch
 from accelerate.utils import is_peft_model
 from datasets import Dataset
 from transformers import BitsAndBytesConfig
-from transformers.trainer_utils import rotate_checkpoints
+from transformers.trainer_utils import TrainOutput, rotate_checkpoints
 from trl import GRPOTrainer
 
 from ..config import VLNormGRPOConfig
-from ..errors import InputError, RunError, first_line
+from ..errors import InputError, RunError, Stopped, first_line
 from ..processes import Processes
 from ..trl_internals import swaps
-from . import hub, resume, run_folder
+from . import disk, hub, resume, run_folder
 from .hub import BIBTEX, PAPER_ID, PAPER_TITLE
 from .machine import check_shared
 from .run_folder import INCOMPLETE_MARKER, Progress
+from .stopping import StopRequest
 
 # With fp16, overflows are how the loss scale finds its level, by halving.
 LOSS_SCALE_ALLOWANCE = 32
@@ -47,7 +49,11 @@ class RunLifecycle(GRPOTrainer):
         self._clock_zero: float | None = None
         self._nonfinite_streak = self.current_epoch = 0
         self._prompt_sampler: Any = None
-        super().__init__(*args, **kwargs)
+        self.stop_request = StopRequest()
+        self.stopped: Stopped | None = None  # set if a signal ended the last `train()`
+        self._saved_whole_at: int | None = None
+        with swaps.without_jit_checkpoints(self.args):
+            super().__init__(*args, **kwargs)
         self._processes = Processes(self.accelerator)
 
     def train(self, resume_from_checkpoint: str | Path | bool | None = None, *args: Any, **kwargs: Any) -> Any:
@@ -71,10 +77,41 @@ class RunLifecycle(GRPOTrainer):
                 shutil.rmtree(unfinished.parent)
         eval_on_start = self.args.eval_on_start
         self.args.eval_on_start = eval_on_start and not checkpoint  # the history has that evaluation
+        self.stopped = self._saved_whole_at = None
         try:
-            return super().train(checkpoint and str(checkpoint), *args, **kwargs)
+            with self.stop_request.on(*[signal.SIGTERM] if self.args.enable_jit_checkpoint else []):
+                return super().train(checkpoint and str(checkpoint), *args, **kwargs)
+        except Stopped as stopped:  # past the Trainer's own ending, which may delete all but the best checkpoint
+            self.stopped = stopped
+            self.is_in_train = False
+            self.callback_handler.on_train_end(self.args, self.state, self.control)
+            return TrainOutput(self.state.global_step, math.nan, {})
         finally:
             self.args.eval_on_start = eval_on_start
+
+    def _maybe_log_save_evaluate(
+        self, loss: Any, grad_norm: Any, model: Any, trial: Any, *args: Any, **kwargs: Any
+    ) -> None:
+        """After each step. If a stop was asked for, all processes save that step, whatever the settings, and leave."""
+        super()._maybe_log_save_evaluate(loss, grad_norm, model, trial, *args, **kwargs)
+        number = self.stop_request.agreed()
+        if not number or self.control.should_training_stop:
+            return
+        step = self.state.global_step
+        checkpoint = Path(self._get_output_dir(trial), f"checkpoint-{step}")
+        stopped = Stopped(
+            f"Stopped by {signal.Signals(number).name} after step {step} of {self.state.max_steps}, which is saved in "
+            f"{checkpoint}. To resume, run the same command with `--resume_from_checkpoint true`.",
+            number,
+        )
+        self.stopped = stopped
+        if self._saved_whole_at == step:
+            self.accelerator.wait_for_everyone()
+        else:
+            with swaps.saving_all_and_pushing_nothing(self.args):
+                self._save_checkpoint(model, trial)
+            self.callback_handler.on_save(self.args, self.state, self.control)
+        raise stopped
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
         if self.is_in_train:
@@ -146,29 +183,35 @@ class RunLifecycle(GRPOTrainer):
 
     def _save_checkpoint(self, model: torch.nn.Module, trial: Any) -> None:
         """A checkpoint carries a marker until every process has written its part. Only then do older ones go."""
-        run, limit = self._get_output_dir(trial), self.args.save_total_limit
-        checkpoint = Path(run, f"checkpoint-{self.state.global_step}")
-        if self.args.should_save:
-            checkpoint.mkdir(parents=True, exist_ok=True)
-            (checkpoint / INCOMPLETE_MARKER).touch()
-        self.accelerator.wait_for_everyone()
-        try:
-            with swaps.after_saving(self, lambda: setattr(self.args, "save_total_limit", None)):
-                super()._save_checkpoint(model, trial)
-        finally:
-            self.args.save_total_limit = limit
+        run, limit = Path(self._get_output_dir(trial)), self.args.save_total_limit
+        checkpoint = run / f"checkpoint-{self.state.global_step}"
         inside_a_batch = self._step % (self.args.steps_per_generation * self.num_iterations) != 0
-        if inside_a_batch and self.pool and not self.args.save_only_model:
-            resume.save_micro_batches(checkpoint, self._buffered_inputs, self.args)
-        self.accelerator.wait_for_everyone()
-        if self.args.should_save:
-            self._read_clock()
-            self.progress.save(checkpoint)
-            run_folder.save_keep_counts(checkpoint, self.keep_counts)
-            if self.pool:
-                self.pool.save(checkpoint, inside_a_batch)
-            (checkpoint / INCOMPLETE_MARKER).unlink()
-            rotate_checkpoints(run, limit, self.state.best_model_checkpoint, use_mtime=True)
+        keeps_batch = inside_a_batch and bool(self.pool or self.stopped) and not self.args.save_only_model
+        with disk.saving(checkpoint.name, run):
+            if self.args.should_save:
+                checkpoint.mkdir(parents=True, exist_ok=True)
+                (checkpoint / INCOMPLETE_MARKER).touch()
+            self.accelerator.wait_for_everyone()
+            try:
+                with swaps.after_saving(self, lambda: setattr(self.args, "save_total_limit", None)):
+                    super()._save_checkpoint(model, trial)
+            finally:
+                self.args.save_total_limit = limit
+            if keeps_batch:
+                resume.save_micro_batches(checkpoint, self._buffered_inputs, self.args)
+            self.accelerator.wait_for_everyone()
+            if self.args.should_save:
+                self._read_clock()
+                self.progress.save(checkpoint)
+                run_folder.save_keep_counts(checkpoint, self.keep_counts)
+                if self.pool:
+                    self.pool.save(checkpoint, inside_a_batch)
+                (checkpoint / INCOMPLETE_MARKER).unlink()
+                rotate_checkpoints(str(run), limit, self.state.best_model_checkpoint, use_mtime=True)
+        if self.stopped:  # a launcher ends the others once one has left
+            self.accelerator.wait_for_everyone()
+        if not self.args.save_only_model and (keeps_batch or not inside_a_batch):
+            self._saved_whole_at = self.state.global_step
         if self.args.push_to_hub:
             self._push_from_checkpoint(str(checkpoint))
 
@@ -189,8 +232,18 @@ class RunLifecycle(GRPOTrainer):
 
     def create_scheduler(self, num_training_steps: int, optimizer: Any = None) -> Any:
         scheduler = super().create_scheduler(num_training_steps, optimizer)
+        self._warn_of_a_small_disk(num_training_steps)
         self._optimizer_settings = resume.optimizer_settings(optimizer or self.optimizer)
         return scheduler
+
+    def _warn_of_a_small_disk(self, steps: int) -> None:
+        args = self.args
+        if args.save_strategy == "steps":
+            saves = math.ceil(steps / args.save_steps if args.save_steps >= 1 else 1 / (args.save_steps or 1))
+        else:
+            saves = 0 if args.save_strategy == "no" else math.ceil(args.num_train_epochs)
+        if warning := disk.shortage(self.model, args, saves, Path(args.output_dir)):
+            self._processes.warn_once(warning)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         # DeepSpeed has loaded its part by now. A subclass's own `create_scheduler` may not have called ours.
@@ -210,6 +263,8 @@ class RunLifecycle(GRPOTrainer):
         if self.args.aggregation == "vl_norm":
             settings |= {"α": str(self.args.vl_alpha), "length floor": str(self.args.vl_min_length)}
         settings |= {"objective": self.args.loss_type, "dynamic sampling": str(self.args.dynamic_sampling)}
+        if self.args.load_best_model_at_end and self.state.best_model_checkpoint:
+            settings["these weights"] = f"of step {self.state.best_global_step}, the best"
         run = Path(self.args.output_dir)
         with (run / "README.md").open("a", encoding="utf-8") as card:
             card.write("\n\n" + hub.card_section(settings, self.state.log_history, run))

@@ -104,3 +104,9 @@ def check_rewards(name: str, rewards: Any, expected: int) -> list[Any]:
                 "Return a finite number, or None where the reward does not apply."
             )
     return rewards
+
+
+def distinct_names(names: Sequence[str]) -> list[str]:
+    """The second `reward` becomes `reward_2`."""
+    counts = [names[: place + 1].count(name) for place, name in enumerate(names)]
+    return [name if count == 1 else f"{name}_{count}" for name, count in zip(names, counts, strict=True)]

@@ -201,6 +201,16 @@ def after_saving(trainer: GRPOTrainer, then: Callable[[], None]) -> AbstractCont
     return _next_call(trainer, "save_model", save)
 
 
+def without_jit_checkpoints(args: Any) -> AbstractContextManager[Any]:
+    """The Trainer's own handler stays installed for good, saves in mid-step, and each process goes by its own timer."""
+    return _shadowed(args, **({"enable_jit_checkpoint": False} if args.enable_jit_checkpoint else {}))
+
+
+def saving_all_and_pushing_nothing(args: Any) -> AbstractContextManager[Any]:
+    """For the checkpoint of a stop, which must be quick and must resume."""
+    return _shadowed(args, save_only_model=False, push_to_hub=False)
+
+
 def already_saved(trainer: GRPOTrainer) -> AbstractContextManager[None]:
     """`push_to_hub` saves only after it has asked the Hub. We save first, and need not write it all again."""
     return _next_call(trainer, "save_model", lambda *args, **kwargs: None)

@@ -1,0 +1,98 @@
+"""`vlnorm merge`"""
+
+import shutil
+from argparse import Namespace
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+import yaml
+
+from ..errors import InputError, RunError
+from ..recipe.models import adapter_base, load_model, stored_values
+from ..recipe.settings import load_recipe
+from ..runs import disk, run_folder
+
+PROBE_TOKENS, TOLERANCE = 16, 1e-3  # the latter of the largest logit, for float32's rounding in a deep model
+_OF_THE_ADAPTER = ("use_peft", "use_rslora", "use_dora", "lora_", "load_in_", "bnb_", "use_bnb", "model_revision")
+
+
+def run(options: Namespace) -> None:
+    source = options.run.rstrip("/")
+    folder = Path(
+        options.output_dir or f"{Path(source).resolve() if Path(source).exists() else Path(source).name}-merged"
+    )
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder} is not empty. Choose another `--output_dir`.")
+    if (base := adapter_base(source)) is None:
+        last = run_folder.last_whole_checkpoint(Path(source))
+        unfinished = f" Its run has not finished; give {last}." if last and adapter_base(str(last)) else ""
+        raise InputError(f"`{source}` holds no adapter, so there is nothing to merge.{unfinished}")
+
+    transformers.logging.disable_progress_bar()
+    stored = stored_values(source)
+    forced = {"model_name_or_path": source, "task": "math", "use_cpu": True, "bf16": False}
+    recipe = load_recipe(None, forced=forced | {"trust_remote_code": options.trust_remote_code}, updates=False)
+    recipe.training.model_init_kwargs = {"dtype": stored.get("dtype", "float32"), "device_map": None}
+    model = load_model(recipe, source, updates=False, prepare_base=_in_float32).eval()
+    if model.active_peft_config.is_prompt_learning:
+        raise InputError(f"`{source}` adds virtual tokens, which no plain model can hold.")
+    ids = torch.arange(PROBE_TOKENS)[None]
+    with torch.no_grad():
+        expected = model(input_ids=ids).logits
+        merged = _merged(model)
+        if not (gap := _gap(merged, ids, expected)) <= TOLERANCE * expected.abs().max():
+            raise RunError(f"Merging changed the logits by up to {gap:.2g}, so nothing was written.")
+        gap = _gap(merged.to(getattr(torch, options.dtype)), ids, expected)
+
+    staging = folder.with_name(f"_{folder.name}.tmp")
+    shutil.rmtree(staging, ignore_errors=True)
+    staging.mkdir(parents=True)
+    try:
+        with disk.saving("the merged model", staging, can_resume=False):
+            merged.save_pretrained(staging)
+            _copy_processing(base, source, staging, options.trust_remote_code)
+            if stored:
+                plain = {key: value for key, value in stored.items() if not key.startswith(_OF_THE_ADAPTER)}
+                run_folder.write_atomically(
+                    staging / run_folder.RECIPE_FILE, yaml.safe_dump(plain | {"dtype": options.dtype})
+                )
+        staging.replace(folder)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+    print(f"The model is in {folder}, in {options.dtype}. Its logits are within {gap:.1e} of the adapter's.")
+
+
+def _in_float32(base: Any) -> Any:
+    """With the values that the adapter was trained on. In fewer bits, a small change would be rounded away."""
+    return (base.dequantize() if getattr(base, "is_quantized", False) else base).float()
+
+
+def _merged(model: Any) -> Any:
+    """An adapter on the head or on the embedding must not reach the other through a tie."""
+    head = model.get_output_embeddings()
+    head = getattr(head, "base_layer", None) or getattr(head, "original_module", head)
+    head.weight = torch.nn.Parameter(head.weight.clone())
+    merged = model.merge_and_unload(safe_merge=True)
+    if torch.equal(merged.get_output_embeddings().weight, merged.get_input_embeddings().weight):
+        merged.tie_weights()
+    else:
+        merged.config.tie_word_embeddings = merged.config.get_text_config().tie_word_embeddings = False
+    return merged
+
+
+def _gap(model: Any, ids: torch.Tensor, expected: torch.Tensor) -> float:
+    return float((model(input_ids=ids).logits - expected).abs().max())
+
+
+def _copy_processing(base: str, adapter: str, folder: Path, trust_remote_code: bool) -> None:
+    """The base's processor, under what the run has stored of its own."""
+    for path in (base, adapter):
+        for loader in (transformers.AutoTokenizer, transformers.AutoProcessor):
+            if transformers.utils.has_file(path, "tokenizer_config.json") or path == base:
+                with suppress(ImportError, OSError, ValueError):
+                    loader.from_pretrained(path, trust_remote_code=trust_remote_code).save_pretrained(folder)
+    if not (folder / "tokenizer_config.json").exists():
+        raise RunError(f"Neither `{adapter}` nor `{base}` has a tokenizer that loads, so nothing was written.")

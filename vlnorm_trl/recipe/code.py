@@ -1,0 +1,106 @@
+"""A user's own code that a recipe names: `module.name`, or `{path: module.name, args: {...}}`."""
+
+import importlib
+import inspect
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+from transformers import TrainerCallback
+
+from ..errors import InputError, first_line, nearest
+from ..trainer import VLNormGRPOTrainer
+from .task_settings import TaskArguments
+
+
+class Named(NamedTuple):
+    key: str
+    path: str
+    target: Any
+    args: dict[str, Any]
+
+    def called(self) -> Any:
+        try:
+            return self.target(**self.args)
+        except Exception as error:  # the user's code can raise anything
+            raise InputError(
+                f"`{self.path}` in `{self.key}` cannot be made: {type(error).__name__}: {first_line(error)}\n"
+                f"Give its arguments as `{{path: {self.path}, args: {{name: value}}}}`."
+            ) from error
+
+    def bound(self) -> Any:
+        """With its arguments filled in, for whoever calls it later."""
+        try:
+            inspect.signature(self.target).bind_partial(**self.args)
+        except TypeError as error:
+            raise InputError(f"`{self.path}` in `{self.key}` does not take these `args`: {error}.") from error
+        return partial(self.target, **self.args) if self.args else self.target
+
+    def itself_or_made(self, is_it: Callable[[set[str]], bool]) -> Any:
+        """A class, or a function whose parameters show that it is not what is wanted, makes what is wanted."""
+        parameters = inspect.signature(self.target).parameters.values()
+        names = {"**" if one.kind is one.VAR_KEYWORD else one.name for one in parameters if one.name not in self.args}
+        made = self.called() if inspect.isclass(self.target) or not is_it(names) else self.bound()
+        if not callable(made):
+            raise InputError(f"`{self.path}` in `{self.key}` is no such function, and made none, but {made!r:.60}.")
+        return made
+
+
+def search_in(folders: Sequence[str]) -> None:
+    sys.path[:0] = [folder for folder in folders if folder not in sys.path[: len(folders)]]
+    importlib.invalidate_caches()
+
+
+def load(key: str, entry: Any) -> Named:
+    """A bare name is one of TRL's rewards."""
+    entry = {"path": entry} if isinstance(entry, str) else entry
+    path, args = entry.get("path"), entry.get("args") or {}
+    if not isinstance(path, str) or not isinstance(args, dict) or entry.keys() - {"path", "args"}:
+        raise InputError(f"`{key}` takes `module.name`, or `{{path: module.name, args: {{...}}}}`, not {entry!r:.80}.")
+    module_name, _, name = path.rpartition(".")
+    try:
+        module = importlib.import_module(module_name or "trl.rewards")
+    except Exception as error:
+        raise InputError(
+            f"`{path}` in `{key}` cannot be imported: {type(error).__name__}: {first_line(error)}\n"
+            "Name it as `module.name`, with module.py in the current folder or beside the recipe."
+        ) from error
+    target = getattr(module, name, None)
+    if not (callable(target) or isinstance(target, TrainerCallback)):
+        public = [member for member in dir(module) if not member.startswith("_")]
+        raise InputError(
+            f"`{module.__name__}` has no function or class `{name}`, which `{key}` names. {nearest(name, public)}"
+        )
+    return Named(key, path, target, args)
+
+
+def trainer_and_parts(task: TaskArguments) -> tuple[Any, dict[str, Any]]:
+    """The class, if the recipe names one, and the arguments for it that are the user's code."""
+    trainer_class, parts = None, dict[str, Any]()
+    if task.trainer_class:
+        named = load("trainer_class", task.trainer_class)
+        if not (inspect.isclass(named.target) and issubclass(named.target, VLNormGRPOTrainer)):
+            raise InputError(f"`trainer_class` must be a subclass of VLNormGRPOTrainer, and `{named.path}` is not.")
+        trainer_class, parts = named.target, dict(named.args)
+    if task.callbacks:
+        parts["callbacks"] = [_callback(load("callbacks", entry)) for entry in task.callbacks]
+    if task.tools:  # the model fills in a tool's arguments, so one that is given some is a factory
+        tools = [load("tools", entry) for entry in task.tools]
+        parts["tools"] = [tool.called() if tool.args else tool.target for tool in tools]
+    if task.rollout_func:
+        parts["rollout_func"] = load("rollout_func", task.rollout_func).itself_or_made(lambda names: len(names) >= 2)
+    if isinstance(factories := task.environment_factory, Mapping) and "path" not in factories:
+        parts["environment_factory"] = {
+            name: load("environment_factory", own).bound() for name, own in factories.items()
+        }
+    elif factories:
+        parts["environment_factory"] = load("environment_factory", factories).bound()
+    return trainer_class, parts
+
+
+def _callback(named: Named) -> TrainerCallback:
+    callback = named.target if isinstance(named.target, TrainerCallback) else named.called()
+    if not isinstance(callback, TrainerCallback):
+        raise InputError(f"`{named.path}` in `callbacks` is no TrainerCallback.")
+    return callback
