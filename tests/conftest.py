@@ -1,4 +1,6 @@
 import os
+import signal
+import sys
 import tempfile
 from pathlib import Path
 
@@ -62,10 +64,14 @@ def vlnorm(capsys, tmp_path, monkeypatch):
     from vlnorm_trl.cli import main
 
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
 
     def run(*arguments):
         capsys.readouterr()
-        return main([str(argument) for argument in arguments]), *capsys.readouterr()
+        handler = signal.getsignal(signal.SIGTERM)
+        code = main([str(argument) for argument in arguments])
+        signal.signal(signal.SIGTERM, handler)  # a run that has stopped keeps its own
+        return code, *capsys.readouterr()
 
     return run
 

@@ -6,12 +6,15 @@ The emulation changes torch for the whole process, so these tests run by themsel
 from on_device import FIRST, READS, SECOND, trainer_on, use, waits_of_both  # isort: skip  (before transformers)
 
 import json
+import os
+import signal
 from functools import partial
 
 import pytest
 import torch
 from harness import questions, relative_error, save_tiny_model
 from peft import LoraConfig
+from transformers import TrainerCallback
 
 from vlnorm_trl import VLNormGRPOTrainer
 from vlnorm_trl.batches import WEIGHTS
@@ -104,6 +107,26 @@ def test_evaluation_equals_the_cpus(tiny, tmp_path):
     on, off = (trainer_on(device, tiny, tmp_path, True, extras).evaluate() for device in (FIRST, "cpu"))
     untimed = {key: value for key, value in off.items() if "time" not in key and "second" not in key}
     assert {key: on[key] for key in untimed} == pytest.approx(untimed, abs=1e-5)
+
+
+def test_two_tasks_and_a_stop_inside_a_batch(tiny, tmp_path):
+    def other_task(number, completion_ids, **_):
+        return [None if n % 2 else float(sum(ids) % 2) for n, ids in zip(number, completion_ids, strict=True)]
+
+    def odd_rows(number, completion_ids, **_):
+        return [float(sum(ids) % 2) if n % 2 else None for n, ids in zip(number, completion_ids, strict=True)]
+
+    class Preempt(TrainerCallback):
+        def on_step_begin(self, *args, **kwargs):
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    options = {"steps_per_generation": 8, "enable_jit_checkpoint": True, "dynamic_sampling": True}
+    whole, stopped, resumed = (
+        trainer_on(FIRST, tiny, tmp_path, True, {"reward_funcs": [odd_rows, other_task]}, **options) for _ in range(3)
+    )
+    stopped.add_callback(Preempt)
+    stopped.train()
+    assert relative_error(update(resumed, f"{stopped.args.output_dir}/checkpoint-1"), update(whole)) < 1e-6
 
 
 def test_resume(tiny, tmp_path):

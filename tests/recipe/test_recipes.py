@@ -18,7 +18,7 @@ RECIPES = [name for name in shipped.files(shipped.RECIPES) if name != "paper_bas
 PAPER = [
     name
     for name in RECIPES
-    if name.startswith(("countdown", "math", "dapo")) and not name.endswith(("lora", "smoke", "chat"))
+    if name.startswith(("countdown", "math", "dapo")) and not name.endswith(("lora", "smoke", "chat", "segments"))
 ]
 
 
@@ -36,7 +36,13 @@ def test_every_recipe_runs_a_step_with_tiny_parts(vlnorm, tiny, tmp_path, name):
         *("--dataset_name", "rows.json", "--eval_datasets", "{a: rows.json}", "--max_eval_questions", 1),
         *("--generation_batch_size", 2 * group, "--responses_per_step", group, "--per_device_train_batch_size", 2),
         *("--max_completion_length", 4, "--max_prompt_length", "none", "--max_steps", 1, "--logging_steps", 1),
-        *("--dynamic_sampling_max_rounds", 1, *(("--soft_punishment_tokens", 2) if "soft" in name else ())),
+        *(
+            "--segment_tokens",
+            "none",
+            "--dynamic_sampling_max_rounds",
+            1,
+            *(("--soft_punishment_tokens", 2) if "soft" in name else ()),
+        ),
     )
     assert code == 0, error
     log = json.loads((tmp_path / "run/trainer_state.json").read_text())["log_history"]
@@ -147,6 +153,7 @@ generation_kwargs: {min_p: 1e-2, do_sample: yes}
 )
 def test_bad_recipes_fail_briefly_before_a_model_loads(vlnorm, tmp_path, monkeypatch, lines, cause):
     monkeypatch.setattr("vlnorm_trl.recipe.assembly.VLNormGRPOTrainer", lambda **_: pytest.fail("the model would load"))
+    monkeypatch.setattr("vlnorm_trl.recipe.assembly.load_model", lambda *_: pytest.fail("the model would load"))
     monkeypatch.setattr("vlnorm_trl.recipe.launch._is_installed", lambda name: False)
     (tmp_path / "r.yaml").write_text(f"extends: quickstart\n{lines}\n")
     code, _, error = vlnorm("train", "--config", "r.yaml")
@@ -191,7 +198,7 @@ def test_broken_reward_is_named(tiny, tmp_path, result, cause, asynchronous):
 
 def test_verifiers_work_with_stock_trl(tiny, tmp_path):
     trainer = make_trainer(tiny, tmp_path, None, GRPOTrainer, extras={"reward_funcs": [countdown_reward, math_reward]})
-    ids = trainer.processing_class(r"\boxed{6}<answer>1+2+3</answer>").input_ids
+    ids = trainer.processing_class(r"\boxed{6}<answer>1+2+3=6</answer>").input_ids
     trainer.rollout_func = lambda *_: {"prompt_ids": [[5]] * 12, "completion_ids": [ids] * 12, "logprobs": None}
     trainer.train_dataset = trainer.train_dataset.map(
         lambda r: {"nums": [1, 2, 3], "target": 6, "answer": 6 + r["number"]}
@@ -216,6 +223,7 @@ def test_list_and_copy(vlnorm):
     assert {"quickstart", "dapo_vl_norm", "zero3"} <= set(vlnorm("list")[1].split())
     assert vlnorm("copy", "dapo_vl_norm")[0] == vlnorm("copy", "zero3", "mine")[0] == 0
     assert recipe_values("dapo_vl_norm.yaml") == recipe_values("dapo_vl_norm")
+    assert vlnorm("copy", "slurm")[0] == subprocess.call(["bash", "-n", "slurm.sbatch"]) == 0
     assert "exists already" in vlnorm("copy", "dapo_vl_norm")[2]
 
 

@@ -129,3 +129,39 @@ def test_a_checkpoint_without_keep_counts_resumes_at_its_prompt(tiny, tmp_path):
     resumed = dynamic(tiny, tmp_path / "resumed", **options)
     resumed.train(tmp_path / "whole/checkpoint-1")
     assert torch.equal(flat(resumed.model.parameters()), flat(whole.model.parameters()))
+
+
+def of_task(parity):
+    def reward(completion_ids, number, **kwargs):
+        return [r if n % 2 == parity else None for r, n in zip(first_token(completion_ids), number, strict=True)]
+
+    return reward
+
+
+def format_credit(completions, **kwargs):
+    return [0.9] * len(completions)
+
+
+@pytest.mark.parametrize(
+    "rewards", [(of_task(0), of_task(1)), (of_task(0), format_credit, of_task(1))], ids=["two", "and a format reward"]
+)
+def test_each_task_has_its_own_reward(tiny, tmp_path, rewards):
+    trainer = dynamic(tiny, tmp_path, extras={"reward_funcs": list(rewards)}, scale_rewards="none")
+    expected = formula.update(load(tiny), formula.batch_of(KEPT, **ONLY_SOME), scale_rewards="none")
+    assert relative_error(update_of(trainer), expected) < 1e-4
+    assert trainer.evaluate(questions(8))["eval_avg@4"] == 14 / 32
+
+
+def test_a_format_reward_stands_in_for_no_task(tiny, tmp_path, caplog):
+    trainer = dynamic(tiny, tmp_path, extras={"reward_funcs": [of_task(0), format_credit]})
+    assert trainer.evaluate(questions(8))["eval_avg@4"] == 9 / 16
+    assert "list each task's reward in `task_reward`" in caplog.text
+
+
+def test_rewards_of_one_name_are_told_apart(tiny, tmp_path):
+    rewards = [
+        lambda completion_ids, **_: first_token(completion_ids),
+        lambda completions, **_: [0.5] * len(completions),
+    ]
+    trainer = make_trainer(tiny, tmp_path, extras={"reward_funcs": rewards})
+    assert relative_error(update_of(trainer), formula.update(load(tiny), formula.batch_of(range(3)))) < 1e-4

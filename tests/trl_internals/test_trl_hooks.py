@@ -5,6 +5,7 @@ import inspect
 import pytest
 from transformers import Trainer
 from trl import GRPOTrainer
+from trl.generation.vllm_generation import VLLMGeneration
 
 from vlnorm_trl.trl_internals.versions import GENERATED_FIELDS
 
@@ -23,6 +24,10 @@ PARAMETERS = {
     "_get_train_sampler": "dataset",
     "_prepare_inputs": "generation_batch",
     "_push_from_checkpoint": "checkpoint_folder",
+    "_finish_current_push": "",
+    "_maybe_log_save_evaluate": "tr_loss grad_norm model trial epoch ignore_keys_for_eval start_time learning_rate",
+    "_save": "output_dir state_dict",
+    "_tokenize_prompts": "prompts",
     "_save_checkpoint": "model trial",
     "save_model": "output_dir _internal_call",
     "training_step": "model inputs num_items_in_batch",
@@ -38,6 +43,9 @@ RELIED_ON = [
     (GRPOTrainer._prepare_inputs, "self._buffered_inputs = ["),
     (GRPOTrainer._generate_and_score_completions, "self._pending_extra_logs"),
     (GRPOTrainer.training_step, "self._step += 1"),
+    (VLLMGeneration.generate, "if self.enable_sleep_mode: self.llm.sleep(level=2) self._llm_weights_sleeping = True"),
+    (VLLMGeneration._init_vllm, "self.llm = LLM("),
+    (Trainer._run_epoch, '"sync_each_batch"'),
     (Trainer._inner_training_loop, "epoch=epoch"),
     (Trainer._run_epoch, "_set_sync_gradients("),
     (Trainer._run_epoch, "self._get_grad_norm("),

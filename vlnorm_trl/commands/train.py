@@ -40,14 +40,13 @@ def run(options: Namespace) -> None:
         trainer.stop_request.on(signal.SIGINT, signal.SIGTERM),
     ):
         _train_and_save(trainer, recipe, checkpoint, changes)
-    if not trainer.stopped:
-        if trainer.is_world_process_zero():
-            _print_summary(trainer)
-        if args.push_to_hub:
+    if trainer.is_world_process_zero():
+        _print_summary(trainer)
+    try:
+        if args.push_to_hub and not trainer.stopped:
             trainer.push_to_hub()
-    elif trainer.is_world_process_zero():
-        print(trainer.stopped, flush=True)
-    trainer.end()
+    finally:
+        trainer.end()
     if trainer.stopped:
         raise trainer.stopped
 
@@ -104,6 +103,9 @@ def _checkpoint_to_resume(folder: Path, wanted: str | None) -> Path | None:
 
 
 def _print_summary(trainer: VLNormGRPOTrainer) -> None:
+    if trainer.stopped:
+        print(trainer.stopped, flush=True)
+        return
     best = trainer.args.load_best_model_at_end and trainer.state.best_model_checkpoint
     is_the_last = not best or trainer.state.best_global_step == trainer.state.global_step
     if scored := evaluations(trainer.state.log_history):

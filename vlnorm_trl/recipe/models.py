@@ -78,6 +78,7 @@ def check_adapter_settings(recipe: Recipe, path: str, model_config: Any) -> None
     if recipe.values.get("use_peft") is False:
         raise InputError(f"`use_peft` is false, but `{path}` is an adapter, and only that would be trained. {advice}")
     stored = PeftConfig.from_pretrained(path, revision=recipe.model.model_revision)
+    stored.inference_mode = False
     wanted = get_peft_config(SimpleNamespace(**vars(recipe.model) | {"use_peft": True}))
     for key, name in _ADAPTER_SHAPE.items():
         old, new = getattr(stored, name, None), getattr(wanted, name)

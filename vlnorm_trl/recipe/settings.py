@@ -82,12 +82,16 @@ def recipe_values(config: str | None, overrides: Sequence[str] = (), is_a_models
     given = with_installed_names(parse_overrides(overrides))
     merged, problems = translated(with_installed_names(written) | given)
     values = typed_values(merged, SCHEMAS, problems)
+    # A model's folder comes onto the path only when trusted: a module there could stand in for any library.
+    users = typed_values(translated(given)[0], SCHEMAS)
     if chain and (is_a_models or trust.is_a_models(chain[0])):
-        stored, users = (typed_values(translated(own)[0], SCHEMAS) for own in (with_installed_names(written), given))
+        stored = typed_values(translated(with_installed_names(written))[0], SCHEMAS)
         values = trust.screened(stored, users, chain[0])
-    if trust.names_own_code(values) and "code_folders" not in values:
+        chain = chain if users.get("trust_remote_code") else []
+    if trust.names_own_code(values):
         beside = [path.resolve().parent for path in chain if path not in shipped.files(shipped.RECIPES).values()]
-        values["code_folders"] = [str(folder) for folder in dict.fromkeys([Path.cwd(), *beside])]
+        here = [Path.cwd()] if trust.names_own_code(users) or not values.get("code_folders") else []
+        values["code_folders"] = list(dict.fromkeys(map(str, [*(values.get("code_folders") or ()), *here, *beside])))
     values = DEFAULTS | values
     values.setdefault("output_dir", f"runs/{Path(config or 'run').stem}")
     return values

@@ -47,7 +47,7 @@ def remember(values: Mapping[str, Any]) -> None:
 
 
 def is_a_models(recipe: Path) -> bool:
-    marks = ("config.json", "adapter_config.json", "checkpoint-*", "*.safetensors", "*.bin")
+    marks = ("adapter_config.json", "checkpoint-*", "*.safetensors", "pytorch_model*.bin")
     return recipe.name == "recipe.yaml" and any(any(recipe.parent.glob(mark)) for mark in marks)
 
 
@@ -74,8 +74,7 @@ def screened(stored: Mapping[str, Any], users: Mapping[str, Any], recipe: Path) 
         )
     if values.get("env"):
         logger.warning(f"`env` of {recipe} is not set without `--trust_remote_code true`.")
-    kept = {key: value for key, value in values.items() if key not in _DROPPED} | dict(users)
-    return {"code_folders": [str(Path.cwd())] if names_own_code(kept) else [], **kept}
+    return {key: value for key, value in values.items() if key not in _DROPPED} | dict(users)
 
 
 def _record(values: Mapping[str, Any]) -> Path:
