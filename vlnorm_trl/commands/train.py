@@ -8,6 +8,8 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+from accelerate import PartialState
+
 from ..errors import InputError
 from ..recipe import trust
 from ..recipe.assembly import build_trainer
@@ -98,7 +100,8 @@ def _checkpoint_to_resume(folder: Path, wanted: str | None) -> Path | None:
     is_our_unfinished_run = (folder / run_folder.RECIPE_FILE).exists() and not run_folder.is_finished(folder)
     if checkpoint is None and run_folder.holds_results(folder) and not is_our_unfinished_run:
         raise InputError(f"{folder} holds a finished model and no checkpoint to resume. Choose another `--output_dir`.")
-    print(f"Resuming from {checkpoint}." if checkpoint else f"{folder} has no whole checkpoint. Starting at step 0.")
+    say = PartialState().print
+    say(f"Resuming from {checkpoint}." if checkpoint else f"{folder} has no whole checkpoint. Starting at step 0.")
     return checkpoint
 
 

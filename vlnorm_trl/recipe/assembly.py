@@ -4,7 +4,7 @@ import logging
 import math
 import re
 import sys
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,6 @@ from trl import get_peft_config
 
 from .. import shipped
 from ..config import VLNormGRPOConfig
-from ..data.checks import Renderer
 from ..errors import InputError, check_choice, first_line
 from ..runs import hub
 from ..runs.callbacks import ShortProgress
@@ -46,9 +45,10 @@ def build_trainer(recipe: Recipe, train: bool = True, evaluate: bool = True, upd
     if base and updates:
         check_adapter_settings(recipe, path, model_config)
     options = {"tools": parts.get("tools"), **(args.chat_template_kwargs or {})}
-    renderer = cache(lambda images: Renderer(_load_processor(recipe, path, base) if images else tokenizer, options))
+    load_processor = partial(_load_processor, recipe, path, base)
 
-    data = RecipeData(task, renderer, _prompt_limit(recipe, model_config), _prompts_in_a_run(args))
+    limit = _prompt_limit(recipe, model_config)
+    data = RecipeData(task, tokenizer, limit, _prompts_in_a_run(args), options, load_processor)
     has_rows = task.dataset_name or task.datasets or not task.environment_factory  # which can bring the prompts
     if evaluate and (has_rows or task.eval_datasets or not train):
         data.read_evaluation()
@@ -93,7 +93,7 @@ def build_trainer(recipe: Recipe, train: bool = True, evaluate: bool = True, upd
             args=args,
             train_dataset=rows and rows.dataset,
             eval_dataset=data.eval_dataset(),
-            processing_class=renderer(data.has_images).processor,
+            processing_class=data.renderer.processor,
             peft_config=adapter,
             **parts,
         )

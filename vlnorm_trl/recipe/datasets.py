@@ -44,17 +44,20 @@ class RecipeData:
     def __init__(
         self,
         task: TaskArguments,
-        renderer: Callable[[bool], Renderer],
+        tokenizer: Any,
         max_prompt_length: int | None,
-        streamed_rows: int,
+        streamed_rows: int = 0,
+        template_options: dict[str, Any] | None = None,
+        load_processor: Callable[[], Any] | None = None,
     ) -> None:
-        """`renderer` takes whether there are images. `streamed_rows` is what the run can use of a stream."""
-        self._task, self._renderer, self._limit = task, renderer, max_prompt_length
+        """`streamed_rows` is what the run can use of a stream. The processor is loaded once there are images."""
+        self._task, self._limit = task, max_prompt_length
+        self.renderer = Renderer(tokenizer, template_options or {})
+        self._load_processor = load_processor
         is_streamed = task.streaming if task.datasets else task.dataset_streaming
         self._streamed_rows = streamed_rows + HELD_OUT_AMONG if is_streamed else None
         self.train: TaskData | None = None
         self.evaluation: dict[str, TaskData] = {}
-        self.has_images = False
 
     def read_train(self) -> TaskData:
         self.train = self.train or self._read(self._own_source(self._task.dataset_train_split))
@@ -81,7 +84,7 @@ class RecipeData:
 
     def longest_prompt(self) -> int:
         sets = [data for data in (self.train, *self.evaluation.values()) if data is not None]
-        return max(max(self._renderer(self.has_images).token_counts(data)) for data in sets)
+        return max(max(self.renderer.token_counts(data)) for data in sets)
 
     def eval_dataset(self) -> Any:
         """In the form that the trainer takes."""
@@ -141,9 +144,10 @@ class RecipeData:
 
     def _read(self, source: Source, exact_split: bool = False) -> TaskData:
         data = read_for(self._task, source, exact_split)
-        self.has_images |= data.image_column is not None
-        renderer = self._renderer(self.has_images)
-        return checks.drop_long_prompts(data, renderer, self._limit) if self._limit else data
+        if data.image_column is not None and self._load_processor:
+            self.renderer = self.renderer._replace(processor=self._load_processor())
+            self._load_processor = None
+        return checks.drop_long_prompts(data, self.renderer, self._limit) if self._limit else data
 
     def _hold_out(self) -> TaskData:
         whole = self.read_train()
