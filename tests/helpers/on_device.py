@@ -19,7 +19,6 @@ from harness import END, make_trainer, save_tiny_model
 from trl import GRPOTrainer
 
 from vlnorm_trl import VLNormGRPOTrainer
-from vlnorm_trl.update.step import Update
 
 FIRST, SECOND = torch.device("emu:0"), torch.device("emu:1")
 END_TOKENS = [END, *range(0, 250, 12)]
@@ -91,11 +90,10 @@ def waits(trainer_class, layers, folder):
     tokens = trainer.state.log_history[0]["completions/max_length"]
 
     trainer = build(scripted=True, max_steps=3)
-    step, batch = (trainer, "training_step"), "_generate_and_score_completions"
-    if trainer_class is VLNormGRPOTrainer:  # which would take patches of those for overrides, and stop planning
-        step, batch = (Update, "step"), "_generation_batch"
+    batch = "_generation_batch" if trainer_class is VLNormGRPOTrainer else "_generate_and_score_completions"
+    trainer._users_own = lambda *methods: None  # or ours would take the counting for an override, and stop planning
     with (
-        counting(*step) as steps,
+        counting(trainer, "training_step") as steps,
         counting(trainer, batch) as batches,
         counting(trainer.accelerator, "backward") as passes,
     ):
