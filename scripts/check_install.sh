@@ -27,7 +27,12 @@ cmp "$checkout/accelerate_configs/slurm.sbatch" "$(vlnorm copy slurm copies)"
 ls venv/lib/*/site-packages/vlnorm_{trl,rewards}/py.typed >/dev/null
 vlnorm train --config quickstart --output_dir run "$@"
 vlnorm report run
+vlnorm eval --model run --max_eval_questions 2
 python -c '
+import importlib, pkgutil, vlnorm_trl
+for module in pkgutil.walk_packages(vlnorm_trl.__path__, "vlnorm_trl."):  # none may need an extra
+    if not module.name.endswith("__main__"):
+        importlib.import_module(module.name)
 from transformers import AutoModelForCausalLM
 from vlnorm_rewards import math_reward
 AutoModelForCausalLM.from_pretrained("run")

@@ -9,7 +9,8 @@ from typing import Any
 
 import torch
 import yaml
-from accelerate.utils import DeepSpeedPlugin, HfDeepSpeedConfig
+from accelerate.utils import DeepSpeedPlugin
+from accelerate.utils.deepspeed import HfDeepSpeedConfig  # `utils` exports it only where DeepSpeed is installed
 from trl import ModelConfig, TrlParser
 
 from .. import shipped
