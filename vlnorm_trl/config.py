@@ -2,6 +2,8 @@
 
 import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -11,6 +13,10 @@ from .errors import InputError, check_choice, check_range
 from .weights import AGGREGATIONS
 
 OBJECTIVES = ("clipped", "cispo", "sapo", "vespo")
+CORRECTION_OF_SEGMENTS = {
+    "vllm_importance_sampling_correction": True,
+    "vllm_importance_sampling_mode": "token_truncate",
+}
 _BASELINES = ("grpo", "dapo", "dr_grpo")
 _REFUSED_LOSS_TYPES = {
     "bnpo": "it normalises within each micro-batch, so its gradient depends on the batch layout. Use `dapo`",
@@ -143,7 +149,8 @@ class VLNormGRPOConfig(GRPOConfig):
             )
         self._resolve_aggregation(self.loss_type, self.aggregation)
         self._resolve_batch_sizes()
-        super().__post_init__()
+        with self._as_it_will_run():
+            super().__post_init__()
         self.hub_token: str | None = self.hub_token and _UnsavedToken(self.hub_token)
         check_choice("scale_rewards", self.scale_rewards, ("group", "batch", "none"))
         if self.world_size != _launched_processes() > 1:
@@ -151,6 +158,22 @@ class VLNormGRPOConfig(GRPOConfig):
                 f"WORLD_SIZE says {_launched_processes()} processes, but {self.world_size} joined. "
                 "On CPUs, set `use_cpu: true`, or with DeepSpeed `ddp_backend: gloo`."
             )
+
+    @contextmanager
+    def _as_it_will_run(self) -> Iterator[None]:
+        """Segments turn vLLM's correction on later, so TRL must check the settings with it on. A repetition penalty is
+        let through: the ratio is to the probability that a token was drawn with, so it corrects for that too."""
+        later = CORRECTION_OF_SEGMENTS | {"repetition_penalty": 1.0} if self.segment_tokens and self.use_vllm else {}
+        given = {key: getattr(self, key) for key in later}
+        vars(self).update(later)
+        try:
+            yield
+        except ValueError as error:
+            if later and "vllm_importance_sampling" in str(error):
+                raise InputError(f"{error} But `segment_tokens` always turns that correction on.") from error
+            raise
+        finally:
+            vars(self).update(given)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in ("loss_type", "aggregation") or not vars(self).get("_is_resolved"):

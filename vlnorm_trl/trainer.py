@@ -455,8 +455,9 @@ class VLNormGRPOTrainer(RunLifecycle):
     def train(self, *args: Any, **kwargs: Any) -> Any:
         # An interrupted step leaves micro-batches behind.
         self._update = Update(self.args, self.accelerator, self._processes, self._forward)
-        if self._engine:
-            self._engine.calls.clear()
+        if not self._engine:
+            return super().train(*args, **kwargs)
+        self._engine.calls.clear()
         # A checkpoint can be loaded at either end, while the step count, which tells TRL to sync vLLM, stays.
         self._last_loaded_step = -1
         output = super().train(*args, **kwargs)

@@ -121,12 +121,15 @@ def test_two_tasks_and_a_stop_inside_a_batch(tiny, tmp_path):
             os.kill(os.getpid(), signal.SIGTERM)
 
     options = {"steps_per_generation": 8, "enable_jit_checkpoint": True, "dynamic_sampling": True}
-    whole, stopped, resumed = (
-        trainer_on(FIRST, tiny, tmp_path, True, {"reward_funcs": [odd_rows, other_task]}, **options) for _ in range(3)
-    )
+
+    def build():  # which seeds the shuffle, so each is trained before the next is built
+        return trainer_on(FIRST, tiny, tmp_path, True, {"reward_funcs": [odd_rows, other_task]}, **options)
+
+    whole = update(build())
+    stopped = build()
     stopped.add_callback(Preempt)
     stopped.train()
-    assert relative_error(update(resumed, f"{stopped.args.output_dir}/checkpoint-1"), update(whole)) < 1e-6
+    assert relative_error(update(build(), f"{stopped.args.output_dir}/checkpoint-1"), whole) < 1e-6
 
 
 def test_resume(tiny, tmp_path):

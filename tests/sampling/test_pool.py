@@ -5,7 +5,9 @@ from datasets import Dataset
 from harness import make_trainer, scripted
 from hypothesis import given
 from hypothesis import strategies as st
+from trl import GRPOConfig
 
+from vlnorm_trl import VLNormGRPOConfig
 from vlnorm_trl.errors import InputError
 from vlnorm_trl.sampling import pool
 
@@ -32,6 +34,24 @@ VLLM = {"use_vllm": True, "vllm_mode": "colocate"}
 def test_refusals_come_before_the_model_loads(tmp_path, options, extras, cause):
     with pytest.raises(InputError, match=cause):
         make_trainer("no such model", tmp_path, extras={"rollout_func": None, **extras}, segment_tokens=8, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"top_p": 0.9}, {"min_p": 0.1}, {"top_p": 0.9, "top_k": 50}, {"vllm_importance_sampling_clip_max": None}],
+    ids=str,
+)
+def test_the_correction_that_segments_turn_on_is_checked_as_trl_checks_it(tmp_path, options):
+    def is_refused(config, **own):
+        try:
+            config(str(tmp_path), use_cpu=True, bf16=False, **VLLM, **options, **own)
+        except ValueError:
+            return True
+        return False
+
+    ours = {"segment_tokens": 8, "vllm_importance_sampling_correction": False, "repetition_penalty": 1.2}
+    trls = is_refused(GRPOConfig, vllm_importance_sampling_mode="token_truncate")
+    assert is_refused(VLNormGRPOConfig, **ours) == trls
 
 
 @given(st.lists(st.integers(0, 2), min_size=1, max_size=30), st.integers(1, 8))

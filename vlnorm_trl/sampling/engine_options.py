@@ -5,7 +5,7 @@ import inspect
 import math
 from typing import Any
 
-from ..config import VLNormGRPOConfig
+from ..config import CORRECTION_OF_SEGMENTS, VLNormGRPOConfig
 from ..errors import InputError, nearest
 from ..processes import logger
 from .round_sizes import LARGEST_ROUND
@@ -98,9 +98,8 @@ def prepare_segments(args: VLNormGRPOConfig) -> None:
             f"`segment_tokens` cannot be used with `{refused[0]}`: vLLM would start it anew in each segment, so "
             "responses would change. Leave one of them out."
         )
-    if not args.vllm_importance_sampling_correction or args.vllm_importance_sampling_mode != "token_truncate":
-        args.vllm_importance_sampling_correction = True
-        args.vllm_importance_sampling_mode = "token_truncate"
+    if any(getattr(args, key) != value for key, value in CORRECTION_OF_SEGMENTS.items()):
+        vars(args).update(CORRECTION_OF_SEGMENTS)
         if args.process_index == 0:
             logger.warning(
                 "`segment_tokens` turns `vllm_importance_sampling_correction` on, in the mode `token_truncate`, to "
