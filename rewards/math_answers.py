@@ -18,7 +18,7 @@ MAX_PROMPT_CHARACTERS = 20_000
 
 _LIST_OF_TEXTS = re.compile(r"\s*\[\s*([\"'])")
 # A tab or a line break can also be meant, so those count only before the rest of a common command.
-_CUT_COMMAND = r"\t(?=imes|ext|heta|an(?![a-z]{2})|frac|riangle|au\b)|\r(?=ight|ho|angle|floor|ceil)|\n(?=eq\b|abla)"
+_CUT_COMMAND = r"\t(?=imes|ext|heta|an(?![a-z]{2})|frac|riangle|au|o\b)|\r(?=ight|ho|angle|floor|ceil)|\n(?=eq\b|abla)"
 _LOST_BACKSLASH = re.compile(rf"[\a\b\f\v](?=[a-z])|{_CUT_COMMAND}")
 _ESCAPES = {"\a": r"\a", "\b": r"\b", "\f": r"\f", "\v": r"\v", "\t": r"\t", "\r": r"\r", "\n": r"\n"}
 

@@ -18,7 +18,6 @@ _PRODUCT = re.compile(r"(?!(?:yes|no|odd|all|red|one|two|six|ten|up)$)(?:[a-z] ?
 _RESIDUE = re.compile(r"(?:[A-Za-z] ?\\equiv ?)?(\d+) ?(?:\\pmod ?\{?(\d+)\}?|\( ?\\mod ?(\d+)\))")
 _CLOCK = re.compile(r"\d{1,2}:[0-5]\d")
 _IN_A_BASE = re.compile(r"\(?(-?[\d.]+|[\dA-F]{2,}(?=\)?(?:_\{?1[1-6]\}?)?$))\)?(?:_(\d+)|_\{(\d+)\})?")
-_FUNCTION_OF = re.compile(r"[A-Za-z]\(([a-z](?:,[a-z])*)\)")
 _LAYOUT = re.compile(r"[ (){}]|\\cdot|\\times")
 
 
@@ -183,8 +182,8 @@ def is_one_value(sides: Sequence[str], rounded: bool) -> bool:
 
 def with_the_golds_arguments(name: str, sides: list[str]) -> list[str]:
     """`f(n) = 3n` from `f(m) = 3m`."""
-    heads = [_FUNCTION_OF.fullmatch(without_spacing(head)) for head in (name, sides[0])]
-    golds, own = (head[1].split(",") if head else [] for head in heads)
+    heads = [structure.FUNCTION_OF.fullmatch(without_spacing(head)) for head in (name, sides[0])]
+    golds, own = ((head[1] or head[2]).split(",") if head else [] for head in heads)
     is_taken = (structure.variables(" ".join(sides)) - {*own}) & {*golds}
     names = dict(zip(own, golds, strict=True)) if len(golds) == len(own) and not is_taken else {}
     return [structure.renamed(side, names) for side in sides]

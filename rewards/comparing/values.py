@@ -14,7 +14,7 @@ from ..reading.structure import renamed, variables
 from ..reading.trees import value_tree
 
 _DIGITS = 60
-_ANY_INTEGER, _ANY_CONSTANT = re.compile("[kmn]"), re.compile(r"[cCK](?:_\d)?")
+_ANY_INTEGER, _ANY_CONSTANT = re.compile("[kmn]"), re.compile(r"[cCkK](?:_\d)?")
 _NO_NUMBER = (AttributeError, TypeError, ValueError, ArithmeticError, NotImplementedError, sympy.PolynomialError)
 
 

@@ -18,6 +18,7 @@ _NAME = re.compile(
     rf"|\({_SYMBOL}(?:, ?{_SYMBOL})+\)|\[[A-Z]+\]"
     rf"|\\frac\{{d ?\w\}}\{{d ?\w\}}|(?: ?(?:\\text\{{[A-Za-z]+\}}|[A-Za-z]{{4,}}+))+"
 )
+FUNCTION_OF = re.compile(r"[A-Za-z](?:\(([a-z](?:, ?[a-z])*)\)|_\{?([kmn])\}?)")  # or a sequence's term
 _SET_BUILDER = re.compile(r"\\\{ ?([a-z]) ?(?:\\in ?\(-\\infty,\\infty\) ?)?(?:[:|]|\\mid|\\middle\|) ?(.+?) ?\\\}")
 _OPERATOR = re.compile(r"\\(?:sqrt|log|ln|exp|a?(?:rc)?(?:sin|cos|tan|cot|sec|csc))")
 _MATH_DELIMITER = re.compile(r"(?<!\\)\$|(?<!\\)\\[()\[\]]|\\(?:begin|end)\{(?:align|equation|eqnarray)\*?\}")

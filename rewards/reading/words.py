@@ -2,7 +2,7 @@
 
 import re
 
-from .structure import has_variable
+from .structure import FUNCTION_OF, has_variable
 
 # These change or qualify a value, so that they are neither a unit nor idle prose.
 MEANINGFUL = frozenset(
@@ -34,9 +34,10 @@ _START_OF_A_NUMBER = re.compile(r"-?\d|\\frac")
 _CLAUSE_END = re.compile(r"[,.;:!()]|--|—| - ")
 _CHOICE = re.compile(r"\( ?(?:\\text\{)?([A-Ea-e])\}? ?\)(?: |$|(?=\d|\\text))|(?:\\text\{)?([A-E])\}?(?:$|[).:] )")
 _QUANTIFIER_START = re.compile(r"[,;]|\( ?(?=[a-z] ?\\in)|\\forall|(?<![\\A-Za-z])(?:\\text\{)?(?:for|where|with)\b")
-_QUANTIFYING = "for|all|any|every|each|some|where|with|is|are|an?(?= [a-z]{3})|arbitrary|numbers?"
+_QUANTIFYING = "for|all|any|every|each|some(?! +x)|where|with|is|are|an?(?= [a-z]{3})|arbitrary|numbers?"
 _QUANTIFIER_WORDS = re.compile(rf"\\(?:forall|in)\b|\b(?:{_QUANTIFYING})\b")
-_DOMAINS = {"R": r"\(-\\infty,\\infty\)|\breals?\b|\bconstants?\b", "Z": r"\\mathbb ?\{?Z\}?(?!\^)|\bintegers?\b"}
+_DOMAINS = {"N": r"\\mathbb ?\{?(?:N\}?|Z\}?\^\{?\+\}?)|\bnatural\b|\bpositive integers?\b"}
+_DOMAINS |= {"R": r"\(-\\infty,\\infty\)|\breals?\b|\bconstants?\b", "Z": r"\\mathbb ?\{?Z\}?(?!\^)|\bintegers?\b"}
 _QUANTIFIED_NAMES = re.compile(r"[ ,;()]*((?:[A-Za-z](?:_\d)?(?![A-Za-z])[ ,()]*)+)")
 _INEQUALITY = re.compile(r"[<>]|\\[lgn]e(?![a-z])")
 _UNIT_START = re.compile(rf"{_WORD}|\\%")
@@ -84,7 +85,7 @@ def quantified(text: str) -> tuple[str, str | None]:
         domain = next((name for name, pattern in _DOMAINS.items() if re.search(pattern, tail)), None)
         rest, count = _QUANTIFIER_WORDS.subn(" ", tail)
         names = _QUANTIFIED_NAMES.fullmatch(re.sub(_DOMAINS[domain], " ", rest) if domain else rest)
-        narrows = domain == "Z" and _INEQUALITY.search(value)
+        narrows = (domain == "Z" and _INEQUALITY.search(value)) or (domain == "N" and not FUNCTION_OF.match(value))
         if count and names and not narrows and all(name in value for name in _LETTERS.findall(names[1])):
             return value, domain
     return text, None
@@ -105,7 +106,7 @@ def unit(text: str, is_gold: bool) -> tuple[str, str | None]:
         if _ENDS_UNFINISHED.search(value) or not _UNIT_TAIL.fullmatch(tail):
             continue
         names = _UNIT_TOKEN.findall(tail.replace(r"\text", " ").replace(r"\cdot", " "))
-        if names[0] in ("squared", "cubed", "k") or MEANINGFUL & {name.lower() for name in names}:
+        if names[0] in ("squared", "cubed", "k", "for", "when", "where") or MEANINGFUL & {*map(str.lower, names)}:
             break
         if tail.startswith("\\"):
             is_unit = names[0] not in tuple("abnpqruvwxyz")  # an upright variable
