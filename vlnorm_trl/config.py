@@ -165,7 +165,7 @@ class VLNormGRPOConfig(GRPOConfig):
         let through: the ratio is to the probability that a token was drawn with, so it corrects for that too."""
         later = CORRECTION_OF_SEGMENTS | {"repetition_penalty": 1.0} if self.segment_tokens and self.use_vllm else {}
         given = {key: getattr(self, key) for key in later}
-        vars(self).update(later)
+        self.__dict__.update(later)
         try:
             yield
         except ValueError as error:
@@ -173,7 +173,7 @@ class VLNormGRPOConfig(GRPOConfig):
                 raise InputError(f"{error} But `segment_tokens` always turns that correction on.") from error
             raise
         finally:
-            vars(self).update(given)
+            self.__dict__.update(given)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in ("loss_type", "aggregation") or not vars(self).get("_is_resolved"):

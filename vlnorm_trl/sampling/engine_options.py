@@ -99,7 +99,7 @@ def prepare_segments(args: VLNormGRPOConfig) -> None:
             "responses would change. Leave one of them out."
         )
     if any(getattr(args, key) != value for key, value in CORRECTION_OF_SEGMENTS.items()):
-        vars(args).update(CORRECTION_OF_SEGMENTS)
+        args.__dict__.update(CORRECTION_OF_SEGMENTS)
         if args.process_index == 0:
             logger.warning(
                 "`segment_tokens` turns `vllm_importance_sampling_correction` on, in the mode `token_truncate`, to "
