@@ -1,4 +1,4 @@
-"""Launched by test_distributed.py: trains each scenario, and saves the model and the log."""
+"""Launched by tests: runs a command, or trains each scenario and saves the model and the log."""
 
 import json
 import os
