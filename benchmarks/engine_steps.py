@@ -41,7 +41,7 @@ def count_steps(trainer: GRPOTrainer) -> list[int]:
         steps[0] += 1
         return step()
 
-    swaps.wrap_for_good(trainer.vllm_generation.llm.llm_engine, "step", counted)
+    swaps.patch_method(trainer.vllm_generation.llm.llm_engine, "step", counted)
     return steps
 
 

@@ -74,7 +74,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         rounds.check_supported(args, parts.get("train_dataset"), parts.get("environment_factory") is not None)
         if args.segment_tokens:
             rounds.check_segments_can_continue(parts, parts.get("train_dataset"))
-            if own_order := self._users_own("_get_train_sampler", "get_train_dataloader"):
+            if own_order := self._find_override("_get_train_sampler", "get_train_dataloader"):
                 raise InputError(f"`segment_tokens` draws its prompts itself, so it would pass over {own_order}.")
         engine_options.check_engine_kwargs(args)
         engine_options.prepare_segments(args)
@@ -99,23 +99,23 @@ class VLNormGRPOTrainer(RunLifecycle):
         columns = [self.reward_func_names.index(name) for name in named or self.reward_func_names]
         self.task_rewards = TaskRewards(columns, are_named=bool(named))
         pad_id = self._tokenizer.pad_token_id
-        self._forward = Forward(self.model, args, self.accelerator, self._processes, pad_id, self._is_vlm)
-        self._update = Update(args, self.accelerator, self._processes, self._forward)
+        self._forward = Forward(self.model, args, self.accelerator, self._ranks, pad_id, self._is_vlm)
+        self._update = Update(args, self.accelerator, self._ranks, self._forward)
         self._loss_watch = loss.Watch()
         if self.use_vllm:
             self._engine = Engine(
-                self.vllm_generation, args, self._processes, lambda: (self.state.global_step, self.model.training)
+                self.vllm_generation, args, self._ranks, lambda: (self.state.global_step, self.model.training)
             )
 
     # A step. TRL asks for a generation batch when it needs one, and cuts it into micro-batches.
 
     def training_step(self, model: torch.nn.Module, inputs: list[Row], num_items_in_batch: Any = None) -> torch.Tensor:
         if self._update.decided_at != self.state.global_step:
-            obstacles = self._obstacle_to_planning(), self._users_own(*swaps.RUN_UNDER_ZEROS)
+            obstacles = self._obstacle_to_planning(), self._find_override(*swaps.RUN_UNDER_ZEROS)
             self._update.decide(self.state.global_step, *obstacles, has_kl=self.beta != 0)
         if not self._update.is_planned:
             value = super().training_step(model, inputs, num_items_in_batch)
-            self._loss_watch.report(self._processes.warn_once)
+            self._loss_watch.report(self._ranks.warn_once)
             return value
         model.train()
         if callable(getattr(self.optimizer, "train", None)):
@@ -144,7 +144,7 @@ class VLNormGRPOTrainer(RunLifecycle):
             first = self._step % self.args.steps_per_generation
             score = partial(self._get_per_token_logps_and_entropies, self.model)
             self._update.score_under_sampling_policy(self._buffered_inputs, first, score)
-        if is_training and self._users_own("compute_loss", "_compute_loss"):
+        if is_training and self._find_override("compute_loss", "_compute_loss"):
             return self._loss_watch.watching(inputs)
         return inputs
 
@@ -187,7 +187,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         with swaps.after_sampling(self, self._check_forward), self._running(tape):
             batch = super()._generate_and_score_completions(inputs)
         batch["advantages"] = self._without_rounding_noise(batch["advantages"])
-        if tape and self._processes.all_clear(self._users_own("_generate_and_score_completions"), None):
+        if tape and self._ranks.all_ranks_agree(self._find_override("_generate_and_score_completions"), None):
             return batch
         return self._weigh(batch)  # for whoever reads or scales the weights; they are made again after any edits
 
@@ -204,7 +204,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         if self.use_vllm or self.use_transformers_continuous_batching:
             return trls_turn(prompt_ids, *args, **kwargs)
         stays_sharded = self._dist.is_fsdp or (self._dist.is_zero3 and not self.args.ds3_gather_for_generation)
-        generate = generation.fast_generate(self.args, stays_sharded, self._processes.warn_once)
+        generate = generation.fast_generate(self.args, stays_sharded, self._ranks.warn_once)
 
         def turn(rows: list[list[int]]) -> Any:
             with swaps.generating_with(self.model, generate):
@@ -224,7 +224,7 @@ class VLNormGRPOTrainer(RunLifecycle):
             rewards = super()._calculate_rewards(inputs, prompts, completions, completion_ids_list)
         on_host = rewards.cpu()
         if self.task_rewards.learn_from(on_host):
-            self._processes.warn_once(
+            self._ranks.warn_once(
                 "Some responses have a reward, but none that says whether they are solved, so Avg@k and dynamic "
                 "sampling leave them out. If they are of another task, list each task's reward in `task_reward`."
             )
@@ -249,13 +249,13 @@ class VLNormGRPOTrainer(RunLifecycle):
         return (rewards * self.reward_weights).nansum(1).masked_fill(rewards.isnan().all(1), torch.nan)
 
     def _without_rounding_noise(self, advantages: torch.Tensor) -> torch.Tensor:
-        logged = state.logged_batch(self, len(advantages) * self._processes.count)
+        logged = state.logged_batch(self, len(advantages) * self._ranks.count)
         if logged is None:
             return advantages
         noise = loss.rounding_noise(
             *logged, self.num_generations, self.multi_objective_aggregation == "sum_then_normalize"
         )
-        noise = self._processes.own_share(noise).to(advantages.device)
+        noise = self._ranks.local_slice(noise).to(advantages.device)
         return advantages.masked_fill(advantages == loss.by_row(noise, like=advantages), 0)
 
     # 3. Rounds, for dynamic sampling and segments
@@ -285,7 +285,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         pool = self.pool or Pool()
         sampler = rounds.Rounds(
             args,
-            self._processes,
+            self._ranks,
             self.train_dataset,
             segments,
             self.progress.prompts_drawn,
@@ -310,7 +310,7 @@ class VLNormGRPOTrainer(RunLifecycle):
             )
             if not self.progress.anything_solved:
                 message += " Nothing has been solved in this run: check the reward, the prompts and `solved_threshold`."
-            self._processes.warn(message)
+            self._ranks.warn(message)
         return filled.rows, filled.rollouts, nullcontext() if filled.rollouts else sampler.serving(filled.groups)
 
     def _prompt_ids(self, row: Row) -> list[int]:
@@ -318,7 +318,9 @@ class VLNormGRPOTrainer(RunLifecycle):
 
     def sample_and_score(self, rows: list[Row]) -> list[Rollout]:
         """One response for each row, with its rewards, and no training pass. Every process must call it."""
-        tape = self._new_tape(self._processes.all_clear(self._users_own(*swaps.RUN_UNDER_ZEROS), None), records=True)
+        tape = self._new_tape(
+            self._ranks.all_ranks_agree(self._find_override(*swaps.RUN_UNDER_ZEROS), None), records=True
+        )
         if self._tape is None:
             self._make_batch(rows, tape)
         else:  # asked for by an override, which must not be entered again
@@ -349,7 +351,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         own_lengths = loss_lengths(batch)
         lengths = self.accelerator.gather(own_lengths)
         group_size = self.num_generations if self.model.training else self.num_generations_eval
-        weights = self._processes.own_share(loss.checked_weights(self.response_weights(lengths, group_size), lengths))
+        weights = self._ranks.local_slice(loss.checked_weights(self.response_weights(lengths, group_size), lengths))
         edited = weights * loss.users_factor(batch, self.args.aggregation, self.accelerator.gather)
         return {**batch, WEIGHTS: edited, MADE_WEIGHTS: weights.clone(), WEIGHED_LENGTHS: own_lengths}
 
@@ -363,7 +365,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         for callback in self.callback_handler.callbacks:
             if getattr(callback.on_substep_end, "__func__", None) is not TrainerCallback.on_substep_end:
                 return f"{type(callback).__name__}'s `on_substep_end`"
-        return self._users_own(*_SEE_MICRO_BATCHES)
+        return self._find_override(*_SEE_MICRO_BATCHES)
 
     # 6. The loss: Σ_i x_i Σ_t loss_it
 
@@ -371,8 +373,8 @@ class VLNormGRPOTrainer(RunLifecycle):
         """TRL's objectives are linear in a positive scale on the advantage, and its KL term in β. So a scale on both
         that cancels TRL's own divisor leaves each response with the weight x_i."""
         is_ours = isinstance(inputs, Pass)  # so no mask has been edited
-        weights = inputs[WEIGHTS] if is_ours else loss.current_weights(inputs, self.args, self._processes.warn_once)
-        micro_batches = self._processes.count * (self.args.steps_per_generation if self.model.training else 1)
+        weights = inputs[WEIGHTS] if is_ours else loss.current_weights(inputs, self.args, self._ranks.warn_once)
+        micro_batches = self._ranks.count * (self.args.steps_per_generation if self.model.training else 1)
         inputs = {"num_items_in_batch": torch.ones(()), **inputs}  # it cancels, so a batch need not have one
         scale = weights * loss.trl_divisor(inputs, self.loss_type, micro_batches, self.max_completion_length)
         advantages = inputs["advantages"] * loss.by_row(scale, like=inputs["advantages"])
@@ -380,13 +382,13 @@ class VLNormGRPOTrainer(RunLifecycle):
             return super()._compute_loss(model, {**inputs, "advantages": advantages})
 
     def _get_per_token_logps_and_entropies(self, model: torch.nn.Module, *args: Any, **kwargs: Any) -> Any:
-        with self._forward.through(model, self._users_own(_SCORING)) as forward:
+        with self._forward.through(model, self._find_override(_SCORING)) as forward:
             results = super()._get_per_token_logps_and_entropies(forward, *args, **kwargs)
         # The LM head may lie on another device than the batch.
         return tuple(part.to(self.accelerator.device) if torch.is_tensor(part) else part for part in results)
 
     def _check_forward(self, prompts: Any, completions: Any) -> None:
-        self._forward.check(self.model, self._users_own(_SCORING), prompts, completions)
+        self._forward.check(self.model, self._find_override(_SCORING), prompts, completions)
 
     def response_log_prob(self, rollout: Rollout) -> torch.Tensor:
         """Σ_t log π(token) of one response, with its graph."""
@@ -411,9 +413,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         """Log Avg@k, Pass@k and TRL's metrics for each set, and for several sets their means, as one entry."""
         data = self.eval_dataset if eval_dataset is None else eval_dataset
         data = self.eval_dataset[data] if isinstance(data, str) else data
-        sets = evaluation.split_sets(
-            data, self.num_generations_eval, self.args.per_device_eval_batch_size, self._processes
-        )
+        sets = evaluation.split_sets(data, self.num_generations_eval, self.args.per_device_eval_batch_size, self._ranks)
         with self._engine.in_one_call(self._calls_ahead(sets)) if self._engine else nullcontext():
             metrics, self.eval_samples = evaluation.evaluate_sets(
                 sets, isinstance(data, Mapping), metric_key_prefix, self._score_set
@@ -454,7 +454,7 @@ class VLNormGRPOTrainer(RunLifecycle):
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
         # An interrupted step leaves micro-batches behind.
-        self._update = Update(self.args, self.accelerator, self._processes, self._forward)
+        self._update = Update(self.args, self.accelerator, self._ranks, self._forward)
         if not self._engine:
             return super().train(*args, **kwargs)
         self._engine.calls.clear()
@@ -468,10 +468,10 @@ class VLNormGRPOTrainer(RunLifecycle):
         """Shut vLLM and the process group down. The run's results are safe by now, so a failure is only logged."""
         steps = [self._engine.shut_down] if self._engine else []
         self._engine = None
-        self._processes.end(*steps)
+        self._ranks.end(*steps)
 
     def _new_tape(self, skip_forward: bool, replay: Sequence[Rollout] = (), records: bool = False) -> Tape:
-        return Tape(self._processes, self._pending_extra_logs, self.accelerator.device, skip_forward, replay, records)
+        return Tape(self._ranks, self._pending_extra_logs, self.accelerator.device, skip_forward, replay, records)
 
     def _running(self, tape: Tape | None) -> AbstractContextManager[None]:
         if tape is None or tape.is_idle:
@@ -479,7 +479,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         tape.was_run = True
         return swaps.tapped(self, tape.generate, tape.score, tape.skips_forward)
 
-    def _users_own(self, *methods: str) -> str | None:
+    def _find_override(self, *methods: str) -> str | None:
         """Names the first of these methods that a user has overridden or patched, in any way."""
         name = replaced_method(self, methods, VLNormGRPOTrainer.__mro__)
         return name and f"your own `{name}`"

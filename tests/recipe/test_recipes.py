@@ -169,7 +169,7 @@ def test_missing_recipe_and_cycle(vlnorm, tmp_path):
     assert "`quickstart`" in vlnorm("train", "--config", "quikstart")[2]
 
 
-def test_users_own_rewards_file_gets_the_extra_columns(vlnorm, small_run, tmp_path, monkeypatch):
+def test_find_override_rewards_file_gets_the_extra_columns(vlnorm, small_run, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.delitem(sys.modules, "rewards", raising=False)
     (tmp_path / "rewards.py").write_text("def bonus(level, **kwargs):\n    return [value / 10 for value in level]\n")

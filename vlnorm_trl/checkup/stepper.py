@@ -22,9 +22,7 @@ class Stepper:
         self.gradient = torch.zeros(0)
         self.reads_gradient = True  # which gathers each tensor, as a real step does not
         # DeepSpeed steps inside its backward pass.
-        swaps.wrap_for_good(
-            trainer.deepspeed if trainer.is_deepspeed_enabled else trainer.optimizer, "step", self._step
-        )
+        swaps.patch_method(trainer.deepspeed if trainer.is_deepspeed_enabled else trainer.optimizer, "step", self._step)
 
     def run(self, losses: Sequence[Callable[[], torch.Tensor]]) -> torch.Tensor:
         """One step on the sum of the losses, averaged over the processes. Returns its gradient."""

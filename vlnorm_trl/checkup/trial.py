@@ -38,7 +38,7 @@ class Trial(TrainerCallback):
         swaps.tap_for_good(trainer, self._generate, self._calculate_rewards)
         self._own_weights: list[float] = []  # a subclass's, for the first batch
         if type(trainer).response_weights is not VLNormGRPOTrainer.response_weights:
-            swaps.wrap_for_good(trainer, "response_weights", self._response_weights)
+            swaps.patch_method(trainer, "response_weights", self._response_weights)
 
     def _response_weights(self, weigh: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         weights = weigh(*args, **kwargs)

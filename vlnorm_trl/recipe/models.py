@@ -19,7 +19,7 @@ from trl.trainer.utils import create_model_from_path
 
 from ..config import VLNormGRPOConfig
 from ..errors import InputError, first_line
-from ..processes import logger
+from ..ranks import logger
 from ..runs import run_folder
 from .settings import Recipe
 

@@ -10,7 +10,7 @@ from trl.trainer.utils import get_callable_name
 import vlnorm_rewards
 
 from ..errors import InputError, check_choice
-from ..processes import logger
+from ..ranks import logger
 from ..runs import hub
 from ..sampling.rollouts import distinct_names
 from . import code

@@ -16,7 +16,7 @@ from trl import ModelConfig, TrlParser
 from .. import shipped
 from ..config import VLNormGRPOConfig
 from ..errors import InputError, check_range
-from ..processes import logger
+from ..ranks import logger
 from ..runs import hub
 from ..sampling.engine_options import check_engine_kwargs, prepare_segments
 from ..trl_internals.versions import with_current_names, with_installed_names

@@ -15,7 +15,7 @@ from typing import Any
 from huggingface_hub import constants
 
 from ..errors import InputError
-from ..processes import logger
+from ..ranks import logger
 from .foreign import TRLS_REWARDS
 from .task_settings import path_of
 

@@ -22,7 +22,7 @@ from trl import GRPOTrainer
 
 from ..config import VLNormGRPOConfig
 from ..errors import InputError, RunError, Stopped, first_line
-from ..processes import Processes
+from ..ranks import Ranks
 from ..trl_internals import swaps
 from . import disk, hub, resume, run_folder
 from .hub import BIBTEX, PAPER_ID, PAPER_TITLE
@@ -54,7 +54,7 @@ class RunLifecycle(GRPOTrainer):
         self._saved_whole_at: int | None = None
         with swaps.without_jit_checkpoints(self.args):
             super().__init__(*args, **kwargs)
-        self._processes = Processes(self.accelerator)
+        self._ranks = Ranks(self.accelerator)
 
     def train(self, resume_from_checkpoint: str | Path | bool | None = None, *args: Any, **kwargs: Any) -> Any:
         """As `Trainer.train`. `resume_from_checkpoint=True` takes the last whole checkpoint."""
@@ -176,7 +176,7 @@ class RunLifecycle(GRPOTrainer):
                 f"The gradient was not finite in {self._nonfinite_streak} steps in a row, up to step {step}. None of "
                 "them changed the weights. Lower the learning rate or raise the precision, then resume a checkpoint."
             )
-        self._processes.warn(f"Step {step} was skipped: its gradient is not finite.")
+        self._ranks.warn(f"Step {step} was skipped: its gradient is not finite.")
         return grad_norm
 
     # Checkpoints
@@ -221,7 +221,7 @@ class RunLifecycle(GRPOTrainer):
 
     def _finish_current_push(self) -> None:
         """All processes come here at the end of training, and only the first from `push_to_hub`."""
-        with self._processes.until_first_is_done("checkpoint upload") if self.is_in_train else nullcontext():
+        with self._ranks.all_ranks_wait_for_main("checkpoint upload") if self.is_in_train else nullcontext():
             super()._finish_current_push()
 
     def _save(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> None:
@@ -243,7 +243,7 @@ class RunLifecycle(GRPOTrainer):
         else:
             saves = 0 if args.save_strategy == "no" else math.ceil(args.num_train_epochs)
         if warning := disk.shortage(self.model, args, saves, Path(args.output_dir)):
-            self._processes.warn_once(warning)
+            self._ranks.warn_once(warning)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         # DeepSpeed has loaded its part by now. A subclass's own `create_scheduler` may not have called ours.
@@ -283,7 +283,7 @@ class RunLifecycle(GRPOTrainer):
         self.save_model(_internal_call=True)
         self.create_model_card(model_name=Path(self.args.hub_model_id or self.args.output_dir).name)
         try:
-            with swaps.already_saved(self), self._processes.until_first_is_done("upload"):
+            with swaps.already_saved(self), self._ranks.all_ranks_wait_for_main("upload"):
                 return super().push_to_hub(*args, **kwargs)
         except Exception as error:
             repo = self.hub_model_id or self.args.hub_model_id or Path(self.args.output_dir).absolute().name

@@ -12,7 +12,7 @@ from accelerate.utils import gather_object, is_peft_model
 
 from ..config import VLNormGRPOConfig
 from ..errors import InputError
-from ..processes import logger
+from ..ranks import logger
 from .run_folder import write_atomically
 
 SHARING_SECONDS = 10  # for a network file system to show a new file

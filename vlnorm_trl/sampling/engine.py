@@ -16,7 +16,7 @@ from transformers import set_seed
 
 from ..config import VLNormGRPOConfig
 from ..errors import InputError
-from ..processes import Processes
+from ..ranks import Ranks
 from ..trl_internals import swaps
 from ..trl_internals.versions import TURN_FIELDS, sync_without_drift
 from . import pool
@@ -33,9 +33,9 @@ class Engine:
     """`generation` is TRL's `VLLMGeneration`. `moment` gives the optimizer step, and whether the model is training."""
 
     def __init__(
-        self, generation: Any, args: VLNormGRPOConfig, processes: Processes, moment: Callable[[], tuple[int, bool]]
+        self, generation: Any, args: VLNormGRPOConfig, ranks: Ranks, moment: Callable[[], tuple[int, bool]]
     ) -> None:
-        self._generation, self._args, self._processes, self._moment = generation, args, processes, moment
+        self._generation, self._args, self._ranks, self._moment = generation, args, ranks, moment
         self.calls: Counter[tuple[int, bool]] = Counter()
         self._is_held_awake = False
         self._planned: list[list[Ids]] = []  # an evaluation's calls, to be made as one
@@ -45,10 +45,10 @@ class Engine:
         self._must_be_ready = False
         self._lengths_so_far: list[int] | None = None  # of the responses that a call continues
         self._ends: list[bool] = []
-        swaps.wrap_for_good(generation, "sync_weights", self._sync_weights)
+        swaps.patch_method(generation, "sync_weights", self._sync_weights)
         if args.vllm_mode == "colocate":
-            swaps.wrap_for_good(generation.llm, "generate", self._generate)
-            set_seed(args.seed + processes.index)  # starting vLLM has seeded every generator by rank alone
+            swaps.patch_method(generation.llm, "generate", self._generate)
+            set_seed(args.seed + ranks.index)  # starting vLLM has seeded every generator by rank alone
 
     # Sleep
 
@@ -137,7 +137,7 @@ class Engine:
     def extend(self, trls_turn: Turn, groups: Sequence[pool.Group]) -> None:
         """Add a segment to every unfinished response. They are dealt out in turn, so each engine gets old and new."""
         requests = [(g["prompt_ids"], own) for g in groups for own in g["responses"] if not own["is_finished"]]
-        ranks, rank = self._processes.count, self._processes.index
+        ranks, rank = self._ranks.count, self._ranks.index
         shares = [requests[number::ranks] for number in range(ranks)]
         # The ranks of a tensor-parallel engine each run the requests of them all.
         first = rank - rank % self._args.vllm_tensor_parallel_size
@@ -204,7 +204,7 @@ class Engine:
         tensor-parallel engine must draw alike, and all others apart."""
         moment = self._moment()
         self.calls[moment] += 1
-        engine = self._processes.index // self._args.vllm_tensor_parallel_size
+        engine = self._ranks.index // self._args.vllm_tensor_parallel_size
         places = (repr((self._args.seed, engine, *moment, self.calls[moment], row)) for row in range(count))
         return [int.from_bytes(hashlib.blake2b(place.encode(), digest_size=7).digest()) for place in places]
 
@@ -212,7 +212,7 @@ class Engine:
         limit = self._args.vllm_max_model_length
         longest = max((len(p.get("prompt_token_ids", ())) for p in prompts if isinstance(p, dict)), default=0)
         if limit and max_tokens and longest + max_tokens > limit:
-            self._processes.warn_once(
+            self._ranks.warn_once(
                 f"`vllm_max_model_length` ({limit}) cuts responses to long prompts off before `max_completion_length` "
                 f"({max_tokens}). Raise it to the longest prompt plus that."
             )

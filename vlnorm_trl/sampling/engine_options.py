@@ -7,11 +7,11 @@ from typing import Any
 
 from ..config import CORRECTION_OF_SEGMENTS, VLNormGRPOConfig
 from ..errors import InputError, nearest
-from ..processes import logger
+from ..ranks import logger
 from .round_sizes import LARGEST_ROUND
 
 # Each seat takes memory for a row of logits. 256 and 1,024 are vLLM's own defaults for small and large GPUs.
-LEAST_SEATS, MOST_FOR_EVALUATION, MOST_SEATS = 256, 512, 1024
+MIN_NUM_SEQS, MAX_NUM_SEQS_FOR_EVALUATION, MAX_NUM_SEQS = 256, 512, 1024
 
 _REFUSED = {
     "the engine must hold the trainer's model": ("model", "tokenizer", "runner", "convert", "hf_config_path"),
@@ -63,9 +63,9 @@ def engine_options(trls: dict[str, Any], args: VLNormGRPOConfig, evaluation_ques
     evaluation_rows = evaluation_questions * (args.num_generations_eval or args.num_generations)
     seats = max(
         trls["max_num_seqs"],
-        LEAST_SEATS,
-        min(MOST_SEATS, math.ceil(batches * args.generation_batch_size / engines)),
-        min(MOST_FOR_EVALUATION, math.ceil(evaluation_rows / engines)),
+        MIN_NUM_SEQS,
+        min(MAX_NUM_SEQS, math.ceil(batches * args.generation_batch_size / engines)),
+        min(MAX_NUM_SEQS_FOR_EVALUATION, math.ceil(evaluation_rows / engines)),
     )
     given: Any = args.vllm_engine_kwargs or {}
     seats = given.get("max_num_seqs") or min(seats, given.get("max_num_batched_tokens") or seats)

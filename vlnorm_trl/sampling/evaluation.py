@@ -13,9 +13,9 @@ from accelerate.utils import gather_object
 
 from ..batches import Row
 from ..errors import InputError
-from ..processes import Processes
+from ..ranks import Ranks
 from ..scores import scores_over_sets, set_scores
-from ..trl_internals.metrics import Figures, merged
+from ..trl_internals.metrics import Metrics, merged
 from .rollouts import Rollout
 
 
@@ -25,7 +25,7 @@ class Scored(NamedTuple):
     rollouts: list[Rollout]
     scores: list[float]
     rewards: list[float]
-    figures: Figures
+    figures: Metrics
 
 
 Score = Callable[[list[list[Row]]], Scored]  # from batches of rows
@@ -46,7 +46,7 @@ class EvaluationSet(NamedTuple):
     batches: list[list[Row]]
 
 
-def split_sets(data: Any, k: int, batch_size: int, processes: Processes) -> dict[str, EvaluationSet]:
+def split_sets(data: Any, k: int, batch_size: int, ranks: Ranks) -> dict[str, EvaluationSet]:
     """This process's batches of each set, with `k` rows for a question."""
     if data is None:
         raise InputError("There is nothing to evaluate on: pass `eval_dataset`.")
@@ -55,8 +55,8 @@ def split_sets(data: Any, k: int, batch_size: int, processes: Processes) -> dict
         rows = list(source)
         if not rows:
             raise InputError(f"The evaluation set `{name}` is empty.")
-        plan = plan_evaluation(len(rows), max(1, batch_size // k), processes.count)
-        numbers = [[number for number in batch[processes.index] for _ in range(k)] for batch in plan]
+        plan = plan_evaluation(len(rows), max(1, batch_size // k), ranks.count)
+        numbers = [[number for number in batch[ranks.index] for _ in range(k)] for batch in plan]
         batches = [[rows[number % len(rows)] for number in batch] for batch in numbers]
         sets[name] = EvaluationSet(len(rows), list(chain(*numbers)), batches)
     return sets
@@ -64,7 +64,7 @@ def split_sets(data: Any, k: int, batch_size: int, processes: Processes) -> dict
 
 def evaluate_sets(
     sets: dict[str, EvaluationSet], are_named: bool, prefix: str, score: Score
-) -> tuple[Figures, dict[str, list[Row]]]:
+) -> tuple[Metrics, dict[str, list[Row]]]:
     """Each set's figures, for named sets also those of all together, and each set's responses."""
     scores, figures, responses = {}, {}, {}
     for name, one_set in sets.items():
@@ -87,7 +87,7 @@ def evaluate_sets(
     }, responses
 
 
-def _evaluate_set(one_set: EvaluationSet, score: Score) -> tuple[list[Row], Figures]:
+def _evaluate_set(one_set: EvaluationSet, score: Score) -> tuple[list[Row], Metrics]:
     started = time.perf_counter()
     scored = score([[copy.deepcopy(row) for row in batch] for batch in one_set.batches])
     samples = [
@@ -112,7 +112,7 @@ def _evaluate_set(one_set: EvaluationSet, score: Score) -> tuple[list[Row], Figu
     }
 
 
-def _mean_reward(samples: list[Row]) -> Figures:
+def _mean_reward(samples: list[Row]) -> Metrics:
     known = [sample["reward"] for sample in samples if sample["reward"] is not None]
     return {"reward": fmean(known) if known else math.nan}
 

@@ -9,7 +9,7 @@ import torch
 
 from ..batches import Row
 from ..errors import InputError
-from ..processes import Processes
+from ..ranks import Ranks
 from ..trl_internals.versions import GENERATED_FIELDS
 
 
@@ -46,7 +46,7 @@ class Tape:
 
     def __init__(
         self,
-        processes: Processes,
+        ranks: Ranks,
         logged: dict[str, list[Any]],
         device: torch.device,
         skip_forward: bool,
@@ -59,9 +59,9 @@ class Tape:
         self.skips_forward = skip_forward
         self.generate = self._replay_responses if replay else self._record_responses
         self.score = self._replay_rewards if replay else self._record_rewards
-        self._processes, self._logged, self._device = processes, logged, device
+        self._ranks, self._logged, self._device = ranks, logged, device
         self._replay = replay
-        self._own = processes.own_share(replay)
+        self._own = ranks.local_slice(replay)
         self._columns: dict[str, Any] = {}
 
     def _record_responses(self, generate: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -73,7 +73,7 @@ class Tape:
         rewards = score(inputs, *args, **kwargs)
         # TRL has merged the extra fields into the rows.
         columns = [None if name == "extra_fields" else self._columns.get(name) for name in Generated._fields]
-        own = self._processes.own_share(rewards).tolist()
+        own = self._ranks.local_slice(rewards).tolist()
         for index, (row, of_row) in enumerate(zip(inputs, own, strict=True)):
             generated = Generated(*(column[index] if column else None for column in columns))
             logged = {name: values[index] for name, values in self._logged.items()}

@@ -19,9 +19,9 @@ from datasets import IterableDataset
 from ..batches import Row, has_images, round_up
 from ..config import VLNormGRPOConfig
 from ..errors import InputError
-from ..processes import Processes
+from ..ranks import Ranks
 from ..scores import choose_groups, informative_groups
-from ..trl_internals.metrics import Figures, Lists, merged, record, taken_metrics
+from ..trl_internals.metrics import Lists, Metrics, merged, record, taken_metrics
 from . import pool
 from .engine import Engine, Turn
 from .pool import Group
@@ -52,7 +52,7 @@ class Rounds:
     """Those of one batch. It leaves `drawn`, `keep_counts` and `waiting` as the next batch needs them."""
 
     args: VLNormGRPOConfig
-    processes: Processes
+    ranks: Ranks
     dataset: Any
     segments: Segments | None
     drawn: int  # the place in the prompt stream
@@ -64,7 +64,7 @@ class Rounds:
         self._size = self.args.num_generations
         self._wanted = self.args.generation_batch_size // self._size
         # So many groups' rows divide among the processes.
-        self._evenly = self.processes.count // math.gcd(self.processes.count, self._size)
+        self._evenly = self.ranks.count // math.gcd(self.ranks.count, self._size)
 
     def adopt_stored_pool(self) -> None:
         """A checkpoint's responses go on only where they still fit. Otherwise their prompts start again."""
@@ -98,12 +98,12 @@ class Rounds:
         seen: list[Group] = []
         own: dict[int, tuple[Row, Rollout]] = {}  # by place among the rows of those
         scores = torch.empty(0, size)
-        logs: list[tuple[int, Figures]] = []
+        logs: list[tuple[int, Metrics]] = []
         while groups := self._next_to_score(informative_groups(scores)):
             rows = self._own_rows(groups)
             with taken_metrics(metrics) as logged, self.serving(groups):
                 rollouts = score(copy.deepcopy(rows))
-            places = self.processes.own_share(range(scores.numel(), scores.numel() + len(groups) * size))
+            places = self.ranks.local_slice(range(scores.numel(), scores.numel() + len(groups) * size))
             own |= dict(zip(places, zip(rows, rollouts, strict=True), strict=True))
             seen += groups
             logs.append((len(groups), logged))
@@ -135,7 +135,7 @@ class Rounds:
         kept = dict(gather_object([(place, pair) for place, pair in own.items() if place // size in chosen]))
         pairs = [kept[place] for place in sorted(kept)]
         # With what a `rollout_func` added to them.
-        rows = [copy.deepcopy({**rollout.row, **row}) for row, rollout in self.processes.own_share(pairs)]
+        rows = [copy.deepcopy({**rollout.row, **row}) for row, rollout in self.ranks.local_slice(pairs)]
         return Filled(groups, rows, [rollout for _, rollout in pairs], max(0, wanted - found))
 
     def serving(self, groups: list[Group]) -> AbstractContextManager[None]:
@@ -143,7 +143,7 @@ class Rounds:
         if not self.segments:
             return nullcontext()
         responses = [(group["prompt_ids"], response) for group in groups for response in group["responses"]]
-        return self.segments.engine.serving(self.processes.own_share(responses))
+        return self.segments.engine.serving(self.ranks.local_slice(responses))
 
     def _next_to_score(self, informative: torch.Tensor) -> list[Group]:
         """Nothing once the batch is full or its allowance is spent."""
@@ -201,7 +201,7 @@ class Rounds:
         return index_in_trls_order(position, len(self.dataset), seed, self._wanted)
 
     def _own_rows(self, groups: list[Group]) -> list[Row]:
-        numbers = self.processes.own_share([number for number in range(len(groups)) for _ in range(self._size)])
+        numbers = self.ranks.local_slice([number for number in range(len(groups)) for _ in range(self._size)])
         rows = {number: self.dataset[groups[number]["row"]] for number in dict.fromkeys(numbers)}
         return [copy.deepcopy(rows[number]) for number in numbers]
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
-Figures = dict[str, float]
+Metrics = dict[str, float]
 Lists = dict[str, list[float]]  # TRL's, of one mode
 
 
@@ -14,10 +14,10 @@ def record(lists: Lists, figures: Mapping[str, float]) -> None:
 
 
 @contextmanager
-def taken_metrics(lists: Lists) -> Iterator[Figures]:
+def taken_metrics(lists: Lists) -> Iterator[Metrics]:
     """What is logged inside the block leaves `lists` at its end, and its means are in the yielded dictionary."""
     before = {name: len(values) for name, values in lists.items()}
-    taken: Figures = {}
+    taken: Metrics = {}
     yield taken
     for name in [name for name in lists if name != "num_tokens"]:  # that is a running total
         start = before.get(name, 0)
@@ -28,7 +28,7 @@ def taken_metrics(lists: Lists) -> Iterator[Figures]:
             del lists[name]
 
 
-def merged(parts: Sequence[tuple[int, Mapping[str, float]]]) -> Figures:
+def merged(parts: Sequence[tuple[int, Mapping[str, float]]]) -> Metrics:
     """From (weight, figures) pairs: the least of minima, the greatest of maxima, else the weighted mean. A part of
     weight 0 counts in nothing."""
     result = {}

@@ -236,11 +236,11 @@ def engine_started_with(options: Callable[[dict[str, Any]], dict[str, Any]]) -> 
 
 def tap_for_good(trainer: GRPOTrainer, generate: Wrapper, score: Wrapper) -> None:
     """For the trainer of `vlnorm check`, which is thrown away. No speed-up depends on these two methods."""
-    wrap_for_good(trainer, "_generate", generate)
-    wrap_for_good(trainer, "_calculate_rewards", score)
+    patch_method(trainer, "_generate", generate)
+    patch_method(trainer, "_calculate_rewards", score)
 
 
-def wrap_for_good(target: object, name: str, wrapper: Wrapper) -> None:
+def patch_method(target: object, name: str, wrapper: Wrapper) -> None:
     """For vLLM's engine, whose requests TRL gives no seed and whose weight syncs have no hook."""
     real = getattr(target, name)
     setattr(target, name, update_wrapper(partial(wrapper, real), real))

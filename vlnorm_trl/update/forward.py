@@ -14,7 +14,7 @@ from trl.trainer.utils import pad
 
 from ..batches import round_up
 from ..config import VLNormGRPOConfig
-from ..processes import Processes
+from ..ranks import Ranks
 
 IGNORED_LABEL = -100
 DEPENDS_ON_PADDING = "a model whose output depends on its padding"
@@ -29,11 +29,11 @@ class Forward:
         model: Any,
         args: VLNormGRPOConfig,
         accelerator: Accelerator,
-        processes: Processes,
+        ranks: Ranks,
         pad_id: int,
         is_vlm: bool,
     ) -> None:
-        self._args, self._accelerator, self._processes = args, accelerator, processes
+        self._args, self._accelerator, self._ranks = args, accelerator, ranks
         self._pad_id = pad_id
         self._is_vlm = self.is_checked = is_vlm
         self._takes_positions = "position_ids" in inspect.signature(_backbone(model).forward).parameters
@@ -70,10 +70,10 @@ class Forward:
             return other is None or other.shape != plain.shape or not (other - plain).abs().mean() <= tolerance
 
         obstacle = DEPENDS_ON_PADDING if self.depends_on_padding or differs(padded) else None
-        self.depends_on_padding = not self._processes.all_clear(obstacle, "Keeping TRL's padding")
+        self.depends_on_padding = not self._ranks.all_ranks_agree(obstacle, "Keeping TRL's padding")
         if args.trim_padding and not args.torch_compile and not self.depends_on_padding:
             obstacle = "a trimmed forward pass that disagrees with the plain one" if differs(trimmed) else None
-            self._trims = self._processes.all_clear(override or obstacle, "Keeping TRL's padding")
+            self._trims = self._ranks.all_ranks_agree(override or obstacle, "Keeping TRL's padding")
 
     @torch.no_grad()
     def _probe(self, model: torch.nn.Module, rows: list[tuple[list[int], list[int]]]) -> list[Any]:

@@ -16,9 +16,9 @@ from accelerate.utils import gather_object
 from .. import batches
 from ..batches import WEIGHTS, Batch
 from ..config import VLNormGRPOConfig
-from ..processes import Processes
+from ..ranks import Ranks
 from ..trl_internals import swaps
-from ..trl_internals.metrics import Figures, Lists, merged, record, taken_metrics
+from ..trl_internals.metrics import Lists, Metrics, merged, record, taken_metrics
 from ..trl_internals.versions import RATIO_MADE_AT_SAMPLING
 from .forward import DEPENDS_ON_PADDING, Forward
 from .planning import plan_passes
@@ -43,14 +43,12 @@ def accumulating(accelerator: Accelerator, model: torch.nn.Module, is_last: bool
 
 
 class Update:
-    def __init__(
-        self, args: VLNormGRPOConfig, accelerator: Accelerator, processes: Processes, forward: Forward
-    ) -> None:
-        self._args, self._accelerator, self._processes, self._forward = args, accelerator, processes, forward
+    def __init__(self, args: VLNormGRPOConfig, accelerator: Accelerator, ranks: Ranks, forward: Forward) -> None:
+        self._args, self._accelerator, self._ranks, self._forward = args, accelerator, ranks, forward
         self._held: list[Batch] = []
         self._started = 0.0
         self._has_kl = False
-        self._figures: Figures = {}
+        self._figures: Metrics = {}
         self.decided_at: int | None = None
         self.is_planned = False
         self.scores_later = False  # whether old log-probabilities wait until the rewards show which rows need them
@@ -62,13 +60,13 @@ class Update:
         self._started = time.perf_counter()
         self._has_kl = has_kl
         wanted = args.skip_zero_gradient_rows or args.regroup_by_tokens
-        self.is_planned = wanted and self._processes.all_clear(obstacle, _FALLBACK)
+        self.is_planned = wanted and self._ranks.all_ranks_agree(obstacle, _FALLBACK)
         off_policy = args.gradient_accumulation_steps % (args.steps_per_generation * args.num_iterations) != 0
         needed_at_once = has_kl or (
             RATIO_MADE_AT_SAMPLING and args.use_vllm and args.vllm_importance_sampling_correction
         )
         could_wait = self.is_planned and off_policy and not needed_at_once
-        self.scores_later = could_wait and self._processes.all_clear(
+        self.scores_later = could_wait and self._ranks.all_ranks_agree(
             scoring_obstacle, "Scoring every row under the sampling policy"
         )
 
@@ -119,7 +117,7 @@ class Update:
             obstacle = f"the batch entry `{unknown[0]}`, whose layout is not known"
         elif any(batch.keys() != micro_batches[0].keys() for batch in micro_batches):
             obstacle = "generation batches with unlike entries"
-        return self._processes.all_clear(obstacle, _FALLBACK)
+        return self._ranks.all_ranks_agree(obstacle, _FALLBACK)
 
     def _needed(self, batch: Batch) -> torch.Tensor:
         """The rows that can add to the gradient. With β > 0, a zero advantage still leaves the KL term."""
@@ -149,12 +147,12 @@ class Update:
         prompts, completions, tokens, needed = facts.long().cpu()  # in one read, since each stalls a GPU
         lengths, rows = prompts + completions, needed.nonzero().squeeze(1)
         size = args.per_device_train_batch_size
-        ranks = self._processes.count
+        ranks = self._ranks.count
         budget = args.max_tokens_per_pass or size * int(lengths.max())
         plan = plan_passes(lengths[rows], ranks, budget if args.regroup_by_tokens else None, size)
         passes = []
         for shares in plan or [[rows] * ranks]:
-            own = rows[shares[self._processes.index]]
+            own = rows[shares[self._ranks.index]]
             if not len(own):
                 passes.append(_filler(batch))
                 continue
@@ -188,7 +186,7 @@ class Update:
             values = _log_probs(part, score)
             if part.tokens:
                 logps[part[_ROW_NUMBERS], : values.shape[1]] = values.to(logps.dtype)
-        own = self._processes.own_share(self._accelerator.reduce(logps, "sum"))
+        own = self._ranks.local_slice(self._accelerator.reduce(logps, "sum"))
         for batch, values in zip(micro_batches, own.chunk(len(micro_batches)), strict=True):
             batch[_OLD] = values[:, : batch[_OLD].shape[1]]
 

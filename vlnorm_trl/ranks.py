@@ -18,7 +18,7 @@ from .errors import first_line
 logger = logging.getLogger("vlnorm_trl")
 
 
-class Processes:
+class Ranks:
     _events: ClassVar[Counter[str]] = Counter()  # the store outlives a trainer
 
     def __init__(self, accelerator: Accelerator) -> None:
@@ -26,7 +26,7 @@ class Processes:
         self.count, self.index = accelerator.num_processes, accelerator.process_index
         self._said: set[str] = set()
 
-    def own_share(self, rows: Any) -> Any:
+    def local_slice(self, rows: Any) -> Any:
         """This process's slice of something that holds the rows of all processes, in rank order."""
         size = len(rows) // self.count
         return rows[self.index * size :][:size]
@@ -40,7 +40,7 @@ class Processes:
             self._said.add(message)
             self.warn(message)
 
-    def all_clear(self, obstacle: str | None, fallback: str | None) -> bool:
+    def all_ranks_agree(self, obstacle: str | None, fallback: str | None) -> bool:
         """True if no process has an obstacle. Otherwise says once what happens instead, and why. All must call it."""
         obstacle = next(filter(None, gather_object([obstacle])), None)
         if obstacle and fallback:
@@ -48,7 +48,7 @@ class Processes:
         return not obstacle
 
     @contextmanager
-    def until_first_is_done(self, event: str) -> Iterator[None]:
+    def all_ranks_wait_for_main(self, event: str) -> Iterator[None]:
         """The others leave the block only after the first process has. They wait outside any collective, so no
         timeout can end the job, and the first never waits for them."""
         self._events[event] += 1
@@ -65,7 +65,7 @@ class Processes:
             time.sleep(0.1)
 
     def end(self, *shut_down: Callable[[], None]) -> None:
-        with self.until_first_is_done("end"):
+        with self.all_ranks_wait_for_main("end"):
             sys.stdout.flush()
         for step in (self._accelerator.wait_for_everyone, *shut_down, self._accelerator.end_training):
             try:
