@@ -21,7 +21,7 @@ from .config import VLNormGRPOConfig
 from .errors import InputError, check_choice
 from .runs import hub, machine
 from .runs.lifecycle import RunLifecycle
-from .runs.run_folder import Pool
+from .runs.run_folder import PendingGroups
 from .sampling import engine_options, evaluation, generation, rounds
 from .sampling.engine import Engine
 from .sampling.rollouts import Rollout, Tape, check_rewards, distinct_names
@@ -279,10 +279,10 @@ class VLNormGRPOTrainer(RunLifecycle):
                 self._engine, turn, self._prompt_ids, self.state.global_step, max(1, batches - batches_done)
             )
             if self.pool is None:
-                self.pool = Pool()
+                self.pool = PendingGroups()
                 if not args.dynamic_sampling:  # so far, TRL's sampler has drawn the prompts
                     self.progress.prompts_drawn = self.progress.prompts_drawn or batches_done * wanted
-        pool = self.pool or Pool()
+        pool = self.pool or PendingGroups()
         sampler = rounds.Rounds(
             args,
             self._ranks,

@@ -48,8 +48,8 @@ class Progress:
 
 
 @dataclass
-class Pool:
-    """The groups that sampling in segments has drawn, as `sampling.pool` lays them out."""
+class PendingGroups:
+    """The groups that partial rollouts have drawn and that still await training. `sampling.pool` lays them out."""
 
     waiting: list[Any] = field(default_factory=list)
     in_training: list[Any] = field(default_factory=list)
@@ -60,7 +60,7 @@ class Pool:
         write_atomically(checkpoint / POOL_FILE, json.dumps(stored, separators=(",", ":")))
 
     @classmethod
-    def load(cls, checkpoint: Path) -> "Pool | None":
+    def load(cls, checkpoint: Path) -> "PendingGroups | None":
         file = checkpoint / POOL_FILE
         return cls(**json.loads(file.read_text()), was_loaded=True) if file.exists() else None
 

@@ -7,7 +7,6 @@ is called, so whatever runs from there on (a reward, a `rollout_func`, an overri
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from functools import partial, update_wrapper
 from typing import Any
 
 import torch
@@ -20,45 +19,15 @@ from trl.trainer import grpo_trainer
 from trl.trainer import utils as trl_utils
 from trl.trainer.utils import is_async_callable
 
-Wrapper = Callable[..., Any]  # takes the real method, then its arguments
+from .patching import Wrapper, next_call, patch_method, shadowed
+
 # What runs while `tapped` skips the forward pass.
 RUN_UNDER_ZEROS = ("_generate_and_score_completions", "_get_per_token_logps_and_entropies")
 
 
-@contextmanager
-def _shadowed(target: object, **stand_ins: Any) -> Iterator[Callable[[], None]]:
-    """Yields a function that ends the swap early. What someone else has assigned meanwhile stays."""
-    own = vars(target)
-    before = {name: own[name] for name in stand_ins if name in own}
-    own.update(stand_ins)
-
-    def undo() -> None:
-        for name, stand_in in stand_ins.items():
-            if own.get(name) is stand_in:
-                del own[name]
-                own.update({name: before[name]} if name in before else {})
-
-    try:
-        yield undo
-    finally:
-        undo()
-
-
-@contextmanager
-def _next_call(target: object, name: str, wrapper: Wrapper) -> Iterator[None]:
-    real = getattr(target, name)
-
-    def stand_in(*args: Any, **kwargs: Any) -> Any:
-        undo()
-        return wrapper(real, *args, **kwargs)
-
-    with _shadowed(target, **{name: stand_in}) as undo:
-        yield
-
-
 def batch_made_by(trainer: GRPOTrainer, make: Callable[..., Any]) -> AbstractContextManager[None]:
     """`_prepare_inputs` shuffles a batch as soon as a subclass returns it, and weights need it whole and final."""
-    return _next_call(trainer, "_generate_and_score_completions", lambda real, inputs: make(inputs))
+    return next_call(trainer, "_generate_and_score_completions", lambda real, inputs: make(inputs))
 
 
 def after_sampling(trainer: GRPOTrainer, look: Callable[[Any, Any], None]) -> AbstractContextManager[None]:
@@ -69,7 +38,7 @@ def after_sampling(trainer: GRPOTrainer, look: Callable[[Any, Any], None]) -> Ab
         look(*output[:2])
         return output
 
-    return _next_call(trainer, "_generate", generate)
+    return next_call(trainer, "_generate", generate)
 
 
 @contextmanager
@@ -87,17 +56,17 @@ def tapped(trainer: GRPOTrainer, generate: Wrapper, score: Wrapper, skip_forward
     def generate_then_wait(real: Any, *args: Any, **kwargs: Any) -> Any:
         output = generate(real, *args, **kwargs)
         skipped = {"_get_per_token_logps_and_entropies": zeros} if skip_forward else {}
-        undo = stack.enter_context(_shadowed(trainer, **skipped))
+        undo = stack.enter_context(shadowed(trainer, **skipped))
 
         def restore_then_score(*args: Any, **kwargs: Any) -> Any:
             undo()
             return score(*args, **kwargs)
 
-        stack.enter_context(_next_call(trainer, "_calculate_rewards", restore_then_score))
+        stack.enter_context(next_call(trainer, "_calculate_rewards", restore_then_score))
         return output
 
     with ExitStack() as stack:
-        stack.enter_context(_next_call(trainer, "_generate", generate_then_wait))
+        stack.enter_context(next_call(trainer, "_generate", generate_then_wait))
         yield
 
 
@@ -127,7 +96,7 @@ def checked_rewards(
         return call_async if is_async_callable(function) else call
 
     functions = [checked(*pair) for pair in zip(trainer.reward_funcs, trainer.reward_func_names, strict=True)]
-    with _shadowed(trainer, reward_funcs=functions) as undo:
+    with shadowed(trainer, reward_funcs=functions) as undo:
         yield
 
 
@@ -143,7 +112,7 @@ def scaled_kl(trainer: GRPOTrainer, scale: torch.Tensor) -> AbstractContextManag
     """No input of TRL's loss reaches its KL term, so β carries the scale of each row. It is β in any other use."""
     beta = _RowScaledBeta(trainer.beta)
     beta.scale = scale
-    return _shadowed(trainer, **({"beta": beta} if trainer.beta else {}))
+    return shadowed(trainer, **({"beta": beta} if trainer.beta else {}))
 
 
 def local_metrics(accelerator: Accelerator) -> AbstractContextManager[Any]:
@@ -153,7 +122,7 @@ def local_metrics(accelerator: Accelerator) -> AbstractContextManager[Any]:
     def to_host(values: torch.Tensor) -> torch.Tensor:
         return torch.atleast_1d(values).detach().cpu()  # one read, where a minimum on the device takes three
 
-    return _shadowed(accelerator, gather=to_host, reduce=lambda tensor, reduction: tensor)
+    return shadowed(accelerator, gather=to_host, reduce=lambda tensor, reduction: tensor)
 
 
 def one_upload_a_shuffle() -> AbstractContextManager[Any]:
@@ -166,7 +135,7 @@ def one_upload_a_shuffle() -> AbstractContextManager[Any]:
 
     stack = ExitStack()
     for module in (trl_utils, grpo_trainer):
-        stack.enter_context(_shadowed(module, permute_sequence_dict=on_the_device))
+        stack.enter_context(shadowed(module, permute_sequence_dict=on_the_device))
     return stack
 
 
@@ -181,39 +150,13 @@ def loaded_beforehand(updates: bool) -> Iterator[None]:
 
     real = grpo_trainer.logger.warning
     checks = {} if updates else {"validate_quantization_for_training": lambda model: None}
-    with _shadowed(grpo_trainer.logger, warning=warning), _shadowed(transformers.trainer, **checks):
+    with shadowed(grpo_trainer.logger, warning=warning), shadowed(transformers.trainer, **checks):
         yield
 
 
 def generating_with(model: torch.nn.Module, generate: Wrapper) -> AbstractContextManager[None]:
     """TRL has no way to pass `custom_generate` on to `generate`."""
-    return _next_call(model, "generate", generate)
-
-
-def after_saving(trainer: GRPOTrainer, then: Callable[[], None]) -> AbstractContextManager[None]:
-    """The Trainer deletes old checkpoints while other processes still write the new one, unless it has no limit by
-    then. The limit can go only after `save_model`, which stores the arguments."""
-
-    def save(real: Any, *args: Any, **kwargs: Any) -> None:
-        real(*args, **kwargs)
-        then()
-
-    return _next_call(trainer, "save_model", save)
-
-
-def without_jit_checkpoints(args: Any) -> AbstractContextManager[Any]:
-    """The Trainer's own handler stays installed for good, saves in mid-step, and each process goes by its own timer."""
-    return _shadowed(args, **({"enable_jit_checkpoint": False} if args.enable_jit_checkpoint else {}))
-
-
-def saving_all_and_pushing_nothing(args: Any) -> AbstractContextManager[Any]:
-    """For the checkpoint of a stop, which must be quick and must resume."""
-    return _shadowed(args, save_only_model=False, push_to_hub=False)
-
-
-def already_saved(trainer: GRPOTrainer) -> AbstractContextManager[None]:
-    """`push_to_hub` saves only after it has asked the Hub. We save first, and need not write it all again."""
-    return _next_call(trainer, "save_model", lambda *args, **kwargs: None)
+    return next_call(model, "generate", generate)
 
 
 def unpacked_vllm_weights() -> AbstractContextManager[Any]:
@@ -225,22 +168,16 @@ def unpacked_vllm_weights() -> AbstractContextManager[Any]:
     def leave_unpacked(layer: Any, remove_weight: bool) -> None:
         layer.cpu_linear = torch.nn.functional.linear
 
-    return _shadowed(utils, dispatch_cpu_unquantized_gemm=leave_unpacked)
+    return shadowed(utils, dispatch_cpu_unquantized_gemm=leave_unpacked)
 
 
 def engine_started_with(options: Callable[[dict[str, Any]], dict[str, Any]]) -> AbstractContextManager[Any]:
     """TRL passes only a few options on to vLLM. `options` turns its into those to use."""
     start: Any = getattr(vllm_generation, "LLM", None)
-    return _shadowed(vllm_generation, LLM=lambda **trls: start(**options(trls)))
+    return shadowed(vllm_generation, LLM=lambda **trls: start(**options(trls)))
 
 
 def tap_for_good(trainer: GRPOTrainer, generate: Wrapper, score: Wrapper) -> None:
     """For the trainer of `vlnorm check`, which is thrown away. No speed-up depends on these two methods."""
     patch_method(trainer, "_generate", generate)
     patch_method(trainer, "_calculate_rewards", score)
-
-
-def patch_method(target: object, name: str, wrapper: Wrapper) -> None:
-    """For vLLM's engine, whose requests TRL gives no seed and whose weight syncs have no hook."""
-    real = getattr(target, name)
-    setattr(target, name, update_wrapper(partial(wrapper, real), real))

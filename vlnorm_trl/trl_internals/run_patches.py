@@ -1,0 +1,51 @@
+"""The patches that checkpoints, stopping, prompt loading and uploads need, each with its reason."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any
+
+from trl import GRPOTrainer
+
+from .patching import next_call, shadowed
+
+
+def load_rows_with(loader: Any, read_rows: Callable[[list[int]], list[Any]]) -> None:
+    """Make a data loader fetch its rows from `read_rows`. The loader must hold its own copy of the data set."""
+    loader.dataset.__getitems__ = read_rows
+    loader.device = None  # or it would search every row for tensors
+
+
+def without_eval_on_start(args: Any) -> AbstractContextManager[Any]:
+    """The Trainer evaluates at the start of a resumed run too, though the history already has that evaluation."""
+    return shadowed(args, eval_on_start=False)
+
+
+@contextmanager
+def without_checkpoint_rotation(trainer: GRPOTrainer) -> Iterator[None]:
+    """The Trainer deletes old checkpoints while other ranks still write the new one, unless it has no limit.
+
+    The limit is lifted only after `save_model`, which stores the arguments.
+    """
+
+    def save_then_lift_limit(save_model: Any, *args: Any, **kwargs: Any) -> None:
+        save_model(*args, **kwargs)
+        stack.enter_context(shadowed(trainer.args, save_total_limit=None))
+
+    with ExitStack() as stack:
+        stack.enter_context(next_call(trainer, "save_model", save_then_lift_limit))
+        yield
+
+
+def without_jit_checkpoints(args: Any) -> AbstractContextManager[Any]:
+    """The Trainer's own handler stays installed for good, saves in mid-step, and each rank goes by its own timer."""
+    return shadowed(args, **({"enable_jit_checkpoint": False} if args.enable_jit_checkpoint else {}))
+
+
+def saving_all_and_pushing_nothing(args: Any) -> AbstractContextManager[Any]:
+    """For the checkpoint of a stop, which must be quick and must resume."""
+    return shadowed(args, save_only_model=False, push_to_hub=False)
+
+
+def already_saved(trainer: GRPOTrainer) -> AbstractContextManager[None]:
+    """`push_to_hub` saves only after it has asked the Hub. We save first, and need not write it all again."""
+    return next_call(trainer, "save_model", lambda *args, **kwargs: None)
