@@ -7,34 +7,49 @@ import os
 import sys
 from collections.abc import Sequence
 
+from .commands.train_options import describe_options
 from .errors import InputError, RunError, Stopped
 from .runs.launcher import end_with_the_launcher, run_launcher
 
-_OVERRIDES = "Any recipe key can follow as `--key value`. docs/options.md lists them."
+_OVERRIDES = "Any recipe key can follow as `--key value`. `vlnorm train --help` lists the main ones."
+_CONFIG_HELP = "a recipe: a YAML file, or a name from `vlnorm list`"
+_DESCRIPTION = "Train language models with verifiable rewards on TRL, with VL Norm's loss aggregation."
+_FIRST_STEP = "To start, run `vlnorm train --config quickstart`. `vlnorm COMMAND --help` describes a command."
+
+
+class _PrintVersion(argparse.Action):
+    """Reads the installed versions only when asked, so that other commands do not wait for it."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        libraries = ", ".join(f"{name} {version(name)}" for name in ("trl", "transformers", "torch"))
+        print(f"vlnorm-trl {version('vlnorm-trl')} ({libraries})")
+        parser.exit()
 
 
 def _launch_options() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    parser.add_argument("--accelerate_config", help="launch through this accelerate config: a path or a shipped name")
-    parser.add_argument("--num_processes", type=int, help="overrides the accelerate config's count")
-    for key, kind in (
-        ("num_machines", int),
-        ("machine_rank", int),
-        ("main_process_ip", str),
-        ("main_process_port", int),
-    ):
-        parser.add_argument(f"--{key}", type=kind, help="for several nodes, as in `accelerate launch`")
+    group = parser.add_argument_group("several GPUs")
+    group.add_argument("--accelerate_config", metavar="CONFIG", help="an accelerate config's path or shipped name")
+    group.add_argument("--num_processes", type=int, metavar="N", help="overrides the accelerate config's count")
+    for_several_nodes = "for several nodes, as in `accelerate launch`"
+    group.add_argument("--num_machines", type=int, metavar="N", help=for_several_nodes)
+    group.add_argument("--machine_rank", type=int, metavar="N", help=for_several_nodes)
+    group.add_argument("--main_process_ip", metavar="IP", help=for_several_nodes)
+    group.add_argument("--main_process_port", type=int, metavar="PORT", help=for_several_nodes)
     return parser
 
 
-def _truth(word: str) -> bool:
+def _boolean(word: str) -> bool:
     if word.lower() not in ("true", "false"):
         raise argparse.ArgumentTypeError(f"{word!r} is neither true nor false")
     return word.lower() == "true"
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="vlnorm", description="RL with verifiable rewards on TRL, with VL Norm.")
+    parser = argparse.ArgumentParser(prog="vlnorm", description=_DESCRIPTION, epilog=_FIRST_STEP)
+    parser.add_argument("--version", action=_PrintVersion, nargs=0, help="show the installed versions and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def add(name: str, summary: str, recipe: str | None = None, launches: bool = False) -> argparse.ArgumentParser:
@@ -43,15 +58,19 @@ def build_parser() -> argparse.ArgumentParser:
             help=summary,
             description=summary,
             epilog=recipe and _OVERRIDES,
-            parents=[_launch_options()] * launches,
+            parents=[_launch_options()] if launches else [],
             allow_abbrev=False,
         )
         if recipe:
-            command.add_argument("--config", required=recipe == "required", help="a recipe's path or shipped name")
+            command.add_argument("--config", metavar="RECIPE", required=recipe == "required", help=_CONFIG_HELP)
         return command
 
-    add("train", "Train a recipe.", recipe="required", launches=True)
-    add("check", "Prove a recipe on this machine before a long run.", recipe="required", launches=True)
+    train = add("train", "Train a model from a recipe.", recipe="required", launches=True)
+    train.usage = "%(prog)s --config RECIPE [--accelerate_config CONFIG] [--key value ...]"
+    train.formatter_class = argparse.RawDescriptionHelpFormatter
+    train.epilog = describe_options()
+
+    add("check", "Test a recipe on this machine before a long run.", recipe="required", launches=True)
 
     evaluate = add("eval", "Score a run, a checkpoint or a Hub model.", recipe="optional", launches=True)
     evaluate.add_argument("--model", "--model_name_or_path", help="a run or checkpoint brings its own recipe")
@@ -66,7 +85,7 @@ def build_parser() -> argparse.ArgumentParser:
     for key in ("prompt_template", "system_prompt", "answer_form", "list_golds"):
         data.add_argument(f"--{key}", help="as in a recipe")
     for key in ("chat_prompts", "keep_prompts", "decimal_comma"):
-        data.add_argument(f"--{key}", nargs="?", const=True, type=_truth, metavar="true|false", help="as in a recipe")
+        data.add_argument(f"--{key}", nargs="?", const=True, type=_boolean, metavar="true|false", help="as in a recipe")
     data.add_argument("--jsonl", action="store_true", help="print every row as read, and nothing else")
 
     variance = add("variance", "Measure gradient variance and bias under each aggregation.", recipe="required")
@@ -96,7 +115,7 @@ def build_parser() -> argparse.ArgumentParser:
     merge.add_argument(
         "--dtype", default="float32", choices=("float32", "bfloat16", "float16"), help="default: float32"
     )
-    merge.add_argument("--trust_remote_code", nargs="?", const=True, default=False, type=_truth, metavar="true|false")
+    merge.add_argument("--trust_remote_code", nargs="?", const=True, default=False, type=_boolean, metavar="true|false")
 
     add("list", "List the shipped recipes and accelerate configs.")
     copy = add("copy", "Copy a shipped recipe, an accelerate config or `slurm` out for editing.")
@@ -117,14 +136,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         end_with_the_launcher()
         launching, rest = _launch_options().parse_known_args(argv)
-        if options.command in ("train", "check", "eval") and any(
-            value is not None for value in vars(launching).values()
-        ):
+        asks_for_a_launcher = any(value is not None for value in vars(launching).values())
+        if asks_for_a_launcher and options.command in ("train", "check", "eval"):
             from .recipe.launch import python_module_command
 
             return run_launcher([*python_module_command(**vars(launching)), "vlnorm_trl", *rest])
         importlib.import_module(f".commands.{options.command}", __package__).run(options)
-    except Stopped as stopped:  # the first process has said so
+    except Stopped as stopped:  # the main process has printed why
         return stopped.status
     except (InputError, RunError) as error:
         print(f"vlnorm {options.command}: {error}", file=sys.stderr)
