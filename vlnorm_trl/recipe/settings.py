@@ -24,6 +24,7 @@ from . import trust
 from .files import parse_overrides, read_recipe
 from .foreign import translated
 from .launch import check_deepspeed, check_vllm
+from .precision import with_native_precision
 from .task_settings import TaskArguments
 from .values import typed_values
 
@@ -118,7 +119,8 @@ def load_recipe(
         hub.check_token(values.get("hub_token"))
     try:
         task = TaskArguments(**{key: values[key] for key in values.keys() & {f.name for f in fields(TaskArguments)}})
-        training, model = TrlParser(SCHEMAS[1:]).parse_dict(_device_defaults() | values, allow_extra_keys=True)
+        on_this_machine = with_native_precision(_device_defaults() | values, updates)
+        training, model = TrlParser(SCHEMAS[1:]).parse_dict(on_this_machine, allow_extra_keys=True)
     except ValueError as error:
         raise InputError(str(error)) from error
     check_engine_kwargs(training)

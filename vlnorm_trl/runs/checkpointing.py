@@ -126,3 +126,8 @@ class Checkpointing(RunBase):
         if checkpoint is not None:
             resume.apply_optimizer_settings(self.optimizer, self.lr_scheduler, settings)
             self.state.compute_steps(self.args, self.state.max_steps)
+
+    def _load_scaler(self, checkpoint: str | None) -> None:
+        """A run that began in fp16 may resume in bf16 on a newer GPU. It then has no gradient scaler to restore."""
+        if self.accelerator.scaler is not None:
+            super()._load_scaler(checkpoint)

@@ -1,0 +1,64 @@
+"""Use float16 where a recipe asks for bfloat16 and the GPU can only emulate it, as a T4 or a V100 does."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from ..ranks import logger
+
+FIRST_CAPABILITY_WITH_BFLOAT16 = 8  # Ampere
+
+
+def with_native_precision(values: Mapping[str, Any], updates: bool) -> dict[str, Any]:
+    """The recipe's values, with a precision that this machine's GPU computes natively.
+
+    On a GPU without bfloat16:
+
+    - `bf16`, which is TRL's default, becomes `fp16`. That brings a gradient scaler with it.
+    - Frozen bfloat16 weights become float16. PEFT keeps the adapters in float32.
+    - Trained bfloat16 weights become float32, because the scaler refuses float16 gradients.
+
+    `values` is not changed. A run stores it, and so chooses again when it is resumed or evaluated on another GPU.
+    `updates` says whether the model will be trained.
+    """
+    gpu = None if values.get("use_cpu") else _gpu_without_bfloat16()
+    if gpu is None:
+        return dict(values)
+
+    loading = values.get("model_init_kwargs") or {}
+    dtype = loading.get("dtype", values.get("dtype"))
+    computes_in_bf16 = not values.get("fp16") if values.get("bf16") is None else values["bf16"]
+    # `auto` takes the checkpoint's type, which is bfloat16 for nearly every model.
+    loads_bf16 = dtype == "bfloat16" or (dtype == "auto" and (computes_in_bf16 or values.get("fp16")))
+    if not (computes_in_bf16 or loads_bf16):
+        return dict(values)
+
+    # Also for `bf16: false` on 16-bit weights. Without the scaler, small float16 gradients would round to zero.
+    fitted = {**values, "bf16": False, "fp16": True}
+    message = f"The GPU ({gpu}) has no native bfloat16, so this run computes in float16 (`fp16: true`)."
+    if loads_bf16:
+        trains_only_adapters = values.get("use_peft") and not values.get("lora_modules_to_save")
+        fitted["dtype"] = "float16" if trains_only_adapters or not updates else "float32"
+        if "dtype" in loading:
+            fitted["model_init_kwargs"] = {**loading, "dtype": fitted["dtype"]}
+        message += f" The model's weights are loaded in {fitted['dtype']}."
+    if int(os.environ.get("RANK", 0)) == 0:
+        logger.warning(message)
+    return fitted
+
+
+def _gpu_without_bfloat16() -> str | None:
+    """The name of such a GPU, if a rank on this node uses one.
+
+    `torch.cuda.is_bf16_supported()` cannot tell: by default it counts emulation as support.
+    """
+    if not torch.cuda.is_available() or torch.version.hip:  # AMD's capability numbers mean something else
+        return None
+    gpus_in_use = min(int(os.environ.get("LOCAL_WORLD_SIZE", 1)), torch.cuda.device_count())
+    for index in range(gpus_in_use):
+        properties = torch.cuda.get_device_properties(index)
+        if properties.major < FIRST_CAPABILITY_WITH_BFLOAT16:
+            return properties.name
+    return None
