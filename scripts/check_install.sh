@@ -16,7 +16,9 @@ case ${1:-} in
 esac
 shift
 "$checkout/scripts/make_venv.sh" "$scratch/venv"
-"$scratch/venv/bin/pip" install --quiet "$package"
+# This environment is used once, so Python compiles only the modules that are imported.
+"$scratch/venv/bin/pip" install --quiet --no-compile "$package"
+unset PYTHONDONTWRITEBYTECODE
 
 cd "$scratch"
 export PATH="$scratch/venv/bin:$PATH" HF_HUB_OFFLINE=1 HF_HUB_DISABLE_TELEMETRY=1
