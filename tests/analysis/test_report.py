@@ -79,6 +79,7 @@ def test_folder_without_runs(vlnorm):
     assert "is no run and holds none" in vlnorm("report", ".")[2]
 
 
+@pytest.mark.slow
 def test_compare_trains_each_method_and_picks_up_where_it_stopped(vlnorm, small_run, tmp_path):
     command = ["compare", *small_run, "--output_dir", "c", "--seeds", 1, "--alphas", 0.5, "--loss_type", "dapo"]
     assert vlnorm(*command, "--methods", "dr_grpo")[0] == 0
@@ -91,6 +92,7 @@ def test_compare_trains_each_method_and_picks_up_where_it_stopped(vlnorm, small_
     assert "another `max_steps`" in vlnorm(*command, "--max_steps", 3)[2]
 
 
+@pytest.mark.slow
 def test_compare_stops_at_a_failed_run_with_its_cause(vlnorm, small_run):
     code, _, error = vlnorm("compare", *small_run, "--output_dir", "c", "--dataset_name", "absent.csv")
     assert (code, "absent.csv does not exist" in error) == (1, True)
@@ -132,6 +134,7 @@ def test_methods_are_compared_at_equal_settings(vlnorm, tmp_path):
     assert "Final Avg@8 against learning_rate" in (tmp_path / "report/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_compare_varies_a_key(vlnorm, small_run, tmp_path):
     command = ["compare", *small_run, "--output_dir", "c", "--seeds", 1, "--methods", "vl_norm", "--vary"]
     for bad, cause in (
