@@ -42,6 +42,14 @@ class _Handler(BaseHTTPRequestHandler):
         file = re.fullmatch(r"/(?:datasets/)?([^/]+/[^/]+)/resolve/[^/]+/(.+)", self.path)
         if file and (data := self.server.repos.get(file[1], {}).get(file[2])) is not None:
             return self.reply(data, X_Repo_Commit=COMMIT, ETag=hashlib.sha1(data).hexdigest())
+        if file and file[1] in self.server.repos:
+            return self.reply({"error": "Entry not found"}, 404, X_Error_Code="EntryNotFound", X_Repo_Commit=COMMIT)
+        tree = re.match(r"/api/models/([^/]+/[^/]+)/tree/[^/?]+/?([^?]*)", self.path)
+        if tree and tree[1] in self.server.repos:
+            files = {name: data for name, data in self.server.repos[tree[1]].items() if name.startswith(tree[2])}
+            return self.reply(
+                [{"type": "file", "path": name, "size": len(data), "oid": COMMIT} for name, data in files.items()]
+            )
         if (repo := re.match(r"/api/models/([^/]+/[^/?]+)", self.path)) and repo[1] in self.server.repos:
             return self.reply({"id": repo[1], "sha": COMMIT})
         return self.reply({"error": "Repository not found"}, 404, X_Error_Code="RepoNotFound")
