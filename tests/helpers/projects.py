@@ -1,6 +1,8 @@
 """A user's project in the current folder: a recipe, its data, and a module of their own."""
 
+import contextlib
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -88,3 +90,13 @@ def seen():
 
 def log(run="run"):
     return [json.loads(line) for line in Path(run, "metrics.jsonl").read_text().splitlines()]
+
+
+def run_card_example(folder, card=None):
+    """Run the example of a model card in `folder`, and return its variables. The card defaults to the folder's."""
+    card = card or Path(folder, "README.md").read_text()
+    variables = {"print": lambda text: None}
+    with contextlib.chdir(folder):
+        exec(re.search(r"```python\n(.*?)```", card, re.S)[1], variables)
+    assert variables["output"].shape[1] > variables["inputs"]["input_ids"].shape[1]
+    return variables

@@ -9,7 +9,7 @@ import torch
 import transformers
 from harness import END
 from PIL import Image
-from projects import CHAT, log, project, seen, write_rows
+from projects import CHAT, log, project, run_card_example, seen, write_rows
 
 from vlnorm_trl.recipe.settings import recipe_values
 from vlnorm_trl.shipped import model_path
@@ -147,3 +147,4 @@ def test_images_are_trained_and_evaluated_on(vlnorm, stored):
         one.model.multi_modal_projector.linear_1.weight for one in (model, type(model).from_pretrained("run"))
     )
     assert not torch.equal(before, after)
+    assert "pixel_values" in run_card_example("run")["inputs"]

@@ -13,7 +13,7 @@ import yaml
 from ..errors import InputError, RunError
 from ..recipe.models import adapter_base, load_model, stored_values
 from ..recipe.settings import load_recipe
-from ..runs import disk, run_folder
+from ..runs import disk, model_card, run_folder
 
 PROBE_TOKENS, TOLERANCE = 16, 1e-3  # the latter of the largest logit, for float32's rounding in a deep model
 _OF_THE_ADAPTER = ("use_peft", "use_rslora", "use_dora", "lora_", "load_in_", "bnb_", "use_bnb", "model_revision")
@@ -54,6 +54,7 @@ def run(options: Namespace) -> None:
         with disk.saving("the merged model", staging, can_resume=False):
             merged.save_pretrained(staging)
             _copy_processing(base, source, staging, options.trust_remote_code)
+            model_card.write_merged_card(Path(source), base, staging, folder.absolute().name)
             if stored:
                 plain = {key: value for key, value in stored.items() if not key.startswith(_OF_THE_ADAPTER)}
                 run_folder.write_atomically(

@@ -1,33 +1,66 @@
 """The closing message of `vlnorm train`."""
 
+import shlex
+from pathlib import Path
+
+from accelerate.utils import is_peft_model
+
 from ..runs.console import as_dialogue, print_table, printable
+from ..runs.curves import CURVES_FILE
 from ..runs.history import evaluations, headline_keys
+from ..runs.model_card import CARD_FILE
 from ..trainer import VLNormGRPOTrainer
 
 SAMPLE_CHARACTERS = 1200
 
 
 def print_summary(trainer: VLNormGRPOTrainer) -> None:
+    """Print the scores before and after training, one response, and where the results are."""
     if trainer.stopped:
         print(trainer.stopped, flush=True)
         return
-    best = trainer.args.load_best_model_at_end and trainer.state.best_model_checkpoint
-    is_the_last = not best or trainer.state.best_global_step == trainer.state.global_step
-    if scored := evaluations(trainer.state.log_history):
-        before = scored[0]
-        after = next((e for e in scored if best and e["step"] == trainer.state.best_global_step), scored[-1])
-        keys = [key for key in [*headline_keys(after), "eval_completions/mean_length"] if key in after]
-        header = ["", f"before (step {before['step']})", f"{'best' if best else 'after'} (step {after['step']})"]
-        print_table(header, [(key, before.get(key, ""), after[key]) for key in keys])
-    samples = [sample for of_set in trainer.eval_samples.values() for sample in of_set]
-    if samples and is_the_last:
-        # The first question's best response, and of those the longest, shows most of what the model does.
-        first = [sample for sample in samples if sample["prompt"] == samples[0]["prompt"]]
-        sample = max(first, key=lambda sample: (sample["score"] or 0, sample["length"]))
-        prompt = as_dialogue(sample["prompt"])[-SAMPLE_CHARACTERS:]
-        completion = as_dialogue(sample["completion"])[:SAMPLE_CHARACTERS]
-        title = f"The best response to the first question (score {sample['score'] or 0:g})"
-        print(printable(f"{title}:\n{prompt}\n{completion}\n"))
+    best_checkpoint = trainer.state.best_model_checkpoint if trainer.args.load_best_model_at_end else None
+    _print_scores(trainer, keeps_the_best=bool(best_checkpoint))
+    # Only the last evaluation's responses are at hand, and they must be those of the saved weights.
+    if not best_checkpoint or trainer.state.best_global_step == trainer.state.global_step:
+        _print_a_response(trainer)
     if not trainer.progress.anything_solved:
         print("No training response was solved in this run, so the task reward gave nothing to learn from.")
-    print(f"The model{f' (that of {best})' if best else ''} is in {trainer.args.output_dir}.", flush=True)
+    _print_results(trainer, best_checkpoint)
+
+
+def _print_scores(trainer: VLNormGRPOTrainer, keeps_the_best: bool) -> None:
+    if not (scored := evaluations(trainer.state.log_history)):
+        return
+    before, after = scored[0], scored[-1]
+    if keeps_the_best:
+        after = next((entry for entry in scored if entry["step"] == trainer.state.best_global_step), after)
+    keys = [key for key in [*headline_keys(after), "eval_completions/mean_length"] if key in after]
+    header = ["", f"before (step {before['step']})", f"{'best' if keeps_the_best else 'after'} (step {after['step']})"]
+    print_table(header, [(key, before.get(key, ""), after[key]) for key in keys])
+
+
+def _print_a_response(trainer: VLNormGRPOTrainer) -> None:
+    samples = [sample for of_set in trainer.eval_samples.values() for sample in of_set]
+    if not samples:
+        return
+    # Among the best responses to the first question, the longest shows most of what the model does.
+    to_first_question = [sample for sample in samples if sample["prompt"] == samples[0]["prompt"]]
+    sample = max(to_first_question, key=lambda sample: (sample["score"] or 0, sample["length"]))
+    prompt = as_dialogue(sample["prompt"])[-SAMPLE_CHARACTERS:]
+    completion = as_dialogue(sample["completion"])[:SAMPLE_CHARACTERS]
+    title = f"The best response to the first question (score {sample['score'] or 0:g})"
+    print(printable(f"{title}:\n{prompt}\n{completion}\n"))
+
+
+def _print_results(trainer: VLNormGRPOTrainer, best_checkpoint: str | None) -> None:
+    folder = Path(trainer.args.output_dir)
+    lines = [
+        f"{what} {folder / file}."
+        for what, file in (("The curves are in", CURVES_FILE), ("The model card is", CARD_FILE))
+        if (folder / file).exists()
+    ]
+    if is_peft_model(trainer.model) and not trainer.model.active_peft_config.is_prompt_learning:
+        lines.append(f"To turn the adapter into a plain model, run: vlnorm merge {shlex.quote(str(folder))}")
+    which = f" (that of {best_checkpoint})" if best_checkpoint else ""
+    print("\n".join([*lines, f"The model{which} is in {trainer.args.output_dir}."]), flush=True)

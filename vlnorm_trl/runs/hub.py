@@ -1,15 +1,11 @@
-"""Around the Hub: checks before long work, the card's section on the run, and the command that retries an upload."""
+"""Around the Hub: checks before long work, and the command that retries an upload."""
 
 import shlex
-from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from huggingface_hub import constants, get_session, get_token, hf_hub_url, is_offline_mode
 
 from ..errors import InputError, first_line
-from .history import evaluations, headline_keys
-from .run_folder import RECIPE_FILE, described, read_changes
 
 PAPER_ID = "2509.07558"
 PAPER_TITLE = "VL Norm: Rethink Loss Aggregation in RLVR"
@@ -20,6 +16,8 @@ BIBTEX = """\
   journal = {arXiv preprint arXiv:2509.07558},
   year    = {2025}
 }"""
+# The Trainer leaves out the same files: checkpoints, and our locks and half-written files.
+NOT_UPLOADED = ("checkpoint-*", "_*")
 
 
 def check_token(token: str | None) -> None:
@@ -45,26 +43,9 @@ def check_reachable(repo_id: str, repo_type: str = "model") -> None:
 
 
 def retry_command(repo_id: str, folder: str, private: bool | None, revision: str | None) -> str:
-    options = ["--exclude", "checkpoint-*", "--exclude", "_*"]
+    options = [word for pattern in NOT_UPLOADED for word in ("--exclude", pattern)]
     if private:
         options.append("--private")
     if revision:
         options += ["--revision", revision]
     return shlex.join(["hf", "upload", repo_id, folder, ".", *options])
-
-
-def card_section(settings: Mapping[str, Any], history: Sequence[Mapping[str, Any]], run: Path) -> str:
-    """Markdown with the aggregation's settings, each evaluation's scores and the recipe."""
-    lines = ["## Loss aggregation", "", "| setting | value |", "|---|---|"]
-    lines += [f"| {name} | {value} |" for name, value in settings.items()]
-    if scored := evaluations(history):
-        keys = headline_keys(scored[-1])
-        lines += ["", "## Scores", "", f"| step | {' | '.join(keys)} |", "|---" * (len(keys) + 1) + "|"]
-        for entry in scored:
-            lines.append(f"| {entry['step']} | {' | '.join(f'{entry[k]:.3f}' if k in entry else '' for k in keys)} |")
-    if changes := read_changes(run):
-        lines += ["", "## Changes during the run", "", "The other settings on this page are the last ones.", ""]
-        lines += [f"- {described(change)}" for change in changes]
-    if (run / RECIPE_FILE).exists():
-        lines += ["", "## Recipe", "", "````yaml", (run / RECIPE_FILE).read_text(encoding="utf-8").rstrip(), "````"]
-    return "\n".join(lines) + "\n"
