@@ -23,7 +23,7 @@ def test_few_files_touch_a_trainers_private_names():
     files = [path for path in SOURCE.rglob("*.py") if any(map(reaches_in, ast.walk(ast.parse(path.read_text()))))]
     names = {str(path.relative_to(SOURCE)) for path in files}
     base_classes = ["base", "checkpointing", "graceful_stop", "gradient_guard", "prompt_loading", "publishing"]
-    internals = ["run_patches", "state", "swaps"]
+    internals = ["cards", "run_patches", "state", "swaps"]
     allowed = {"trainer.py", *(f"runs/{n}.py" for n in base_classes), *(f"trl_internals/{n}.py" for n in internals)}
     assert names <= allowed
     assert "trl_internals/state.py" in names
