@@ -22,6 +22,14 @@ def check_vllm() -> None:
         )
 
 
+def check_trackio() -> None:
+    if not _is_installed("trackio"):
+        raise InputError(
+            "The recipe reports to Trackio, which is not installed. Run `pip install trackio`, or pass "
+            "`--report_to none`."
+        )
+
+
 def check_deepspeed() -> None:
     if not _is_installed("deepspeed"):
         raise InputError(

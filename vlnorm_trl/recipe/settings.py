@@ -23,7 +23,7 @@ from ..trl_internals.versions import with_current_names, with_installed_names
 from . import trust
 from .files import parse_overrides, read_recipe
 from .foreign import translated
-from .launch import check_deepspeed, check_vllm
+from .launch import check_deepspeed, check_trackio, check_vllm
 from .precision import with_native_precision
 from .task_settings import TaskArguments
 from .values import typed_values
@@ -150,6 +150,8 @@ def limit_vllm(args: VLNormGRPOConfig, longest_prompt: int | None) -> None:
 def _check_extras(values: Mapping[str, Any]) -> None:
     if values.get("use_vllm"):
         check_vllm()
+    if "trackio" in (values.get("report_to") or ()):
+        check_trackio()
     if values.get("deepspeed") or _launched_with_deepspeed():
         check_deepspeed()
 

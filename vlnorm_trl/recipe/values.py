@@ -87,6 +87,8 @@ def _convert_text(key: str, text: str, options: dict[Any, Any]) -> Any:
             return number
     if (dict in options and word.startswith("{")) or (list in options and word.startswith("[")):
         return _convert(key, parse_yaml(text, f"`{key}`"), options[dict if word.startswith("{") else list])
+    if typing.get_args(options.get(typing.Literal)) == (False,):  # a name, or false for none: `trackio_static_space_id`
+        return False if _TRUTH.get(word) is False else str(text)
     for kind, member in options.items():
         if kind is typing.Literal or (isinstance(kind, type) and issubclass(kind, enum.Enum)):
             check_choice(key, str(text), typing.get_args(member) or [choice.value for choice in member])
