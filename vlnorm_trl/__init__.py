@@ -1,5 +1,10 @@
 """VL Norm loss aggregation for TRL's GRPO trainer."""
 
+from . import model_folders
+
+if model_folders.is_started_as_command():  # before any other import
+    model_folders.keep_working_directory_off_the_path()
+
 import importlib
 from typing import TYPE_CHECKING, Any
 

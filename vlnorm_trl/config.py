@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 from trl import GRPOConfig
 
+from .credentials import StoredWithoutSecrets
 from .errors import InputError, check_choice, check_range
 from .weights import AGGREGATIONS
 
@@ -79,7 +80,7 @@ def _launched_processes() -> int:
 
 
 @dataclass
-class VLNormGRPOConfig(GRPOConfig):
+class VLNormGRPOConfig(StoredWithoutSecrets, GRPOConfig):
     """Every `GRPOConfig` field, and those below."""
 
     _VALID_DICT_FIELDS: ClassVar = [*GRPOConfig._VALID_DICT_FIELDS, "vllm_engine_kwargs"]

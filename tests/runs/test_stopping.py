@@ -55,7 +55,7 @@ def test_a_signal_saves_the_step_and_the_run_ends_as_if_unbroken(vlnorm, hub, na
     pushing = ("--push_to_hub", "--hub_model_id", "user/model", "--hub_token", "none-real", "--hub_strategy", "end")
     status, out, _ = vlnorm("train", *recipe, *pushing)
     assert (status, "--resume_from_checkpoint true" in out) == (128 + getattr(signal, name), True)
-    assert run_folder.last_whole_checkpoint(Path("run")).name == "checkpoint-3"
+    assert run_folder.last_complete_checkpoint(Path("run")).name == "checkpoint-3"
     assert (run_folder.is_finished(Path("run")), hub.repos["user/model"]) == (False, {})
     assert vlnorm("train", *recipe, *RESUME)[0] == 0
     assert torch.equal(flat(load("run").parameters()), flat(load("whole").parameters()))
@@ -129,7 +129,7 @@ def test_workers_end_when_their_launcher_is_killed(vlnorm):
 @pytest.mark.parametrize(
     "error", [OSError(errno.ENOSPC, "No space left on device"), RuntimeError("unexpected pos 64 vs 0")]
 )
-def test_a_save_that_fails_names_the_cause_and_the_last_whole_checkpoint(vlnorm, monkeypatch, error):
+def test_a_save_that_fails_names_the_cause_and_the_last_complete_checkpoint(vlnorm, monkeypatch, error):
     save = torch.save
 
     def fills(what, path):
@@ -142,8 +142,8 @@ def test_a_save_that_fails_names_the_cause_and_the_last_whole_checkpoint(vlnorm,
 
     monkeypatch.setattr(torch, "save", fills)
     status, _, said = vlnorm("train", *project(save_steps=1, save_total_limit=1))
-    assert (status, "No space left" in said, "last whole checkpoint is run/checkpoint-1" in said) == (1, True, True)
-    assert run_folder.is_whole(Path("run/checkpoint-1"))
+    assert (status, "No space left" in said, "last complete checkpoint is run/checkpoint-1" in said) == (1, True, True)
+    assert run_folder.is_complete(Path("run/checkpoint-1"))
 
 
 @pytest.mark.parametrize(("checkpoints", "warns"), [(2.5, True), (4, False)])

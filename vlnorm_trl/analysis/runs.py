@@ -8,8 +8,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from ..errors import InputError, first_line
 from ..runs import run_folder
 from ..runs.history import Entry
@@ -59,13 +57,12 @@ def read_history(folder: Path) -> list[Entry]:
 
 
 def read_run(folder: Path) -> Run:
-    recipe_file = folder / run_folder.RECIPE_FILE
     try:
-        recipe = yaml.safe_load(recipe_file.read_text(encoding="utf-8")) if recipe_file.exists() else {}
+        recipe = run_folder.read_recipe(folder)
         return Run(
             folder, recipe, read_history(folder), run_folder.is_finished(folder), run_folder.read_changes(folder)
         )
-    except (ValueError, KeyError, yaml.YAMLError) as error:
+    except (ValueError, KeyError) as error:
         raise InputError(f"The history or the recipe in {folder} is damaged: {first_line(error)}") from error
 
 

@@ -19,9 +19,11 @@ from ..analysis.page import check_folder, publish
 from ..analysis.runs import read_history, read_run
 from ..analysis.runs_report import runs_report
 from ..config import OBJECTIVES
+from ..credentials import WITHHELD
 from ..errors import InputError, RunError, check_choice, check_range
+from ..recipe.environment import redact_log
 from ..recipe.launch import python_module_command
-from ..recipe.settings import recipe_values, without_secrets
+from ..recipe.settings import recipe_values, storable, without_secrets
 from ..runs import run_folder
 from ..runs.launcher import environment_for_workers
 
@@ -49,7 +51,11 @@ def run(options: Namespace) -> None:
     }
     with run_folder.sole_writer(folder):
         _pin_settings(folder, without_secrets(values))
-        _train_all(commands, options.jobs or _default_jobs(options))
+        try:
+            _train_all(commands, options.jobs or _default_jobs(options))
+        finally:
+            for path in commands:
+                redact_log(_log_file(path), values)
     publish(runs_report([read_run(path) for path in commands]), folder)
 
 
@@ -70,6 +76,8 @@ def _check_options(options: Namespace, values: dict[str, Any]) -> None:
         typed = [recipe_values(options.config, [*options.overrides, f"--{key}={value}"]) for value in vary[1:]]
         if any(one == other for one, other in itertools.combinations(typed, 2)):
             raise InputError(f"`--vary` gives `{key}` the same value twice.")
+        if any(WITHHELD in str(storable(one).get(key, WITHHELD)) for one in typed):
+            raise InputError("`--vary` puts its values into folder names. Give a secret as `${env:NAME}`.")
     if (options.jobs or 1) > 1 and options.accelerate_config:
         raise InputError("`--jobs` above 1 cannot go with `--accelerate_config`: each run takes all of its devices.")
     if values["eval_strategy"] == "no":
@@ -109,7 +117,7 @@ def _pin_settings(folder: Path, values: dict[str, Any]) -> None:
     """Runs that are picked up must have had the same settings as those still to come."""
     file = folder / SETTINGS_FILE
     if any(run_folder.holds_results(path) for path in folder.iterdir() if path.is_dir()):
-        stored = json.loads(file.read_text(encoding="utf-8")) if file.exists() else {}
+        stored = without_secrets(json.loads(file.read_text(encoding="utf-8"))) if file.exists() else {}
         changed = sorted(k for k in (stored.keys() | values.keys()) - {"output_dir"} if stored.get(k) != values.get(k))
         if changed:
             raise InputError(

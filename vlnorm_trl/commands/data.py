@@ -37,6 +37,7 @@ def run(options: Namespace) -> None:
     origin = "from the data" if "prompt" in data.columns else "from the template"
     lines += ["", f"First prompt, {origin}:", as_dialogue(first["prompt"]), ""]
     lines += [f"Its {name}: {first[name]}" for name in task.definition.reward_fields]
-    lines += [f"Form of the answer: {form}"] * bool(form)
+    if form:
+        lines.append(f"Form of the answer: {form}")
     lines += ["", "Problems:", *(f"  {note}" for note in data.notes or ["none"])]
     print(printable("\n".join(lines)))

@@ -5,6 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from ..credentials import redacted
 from ..errors import InputError
 from ..recipe.assembly import build_trainer
 from ..recipe.datasets import UNNAMED
@@ -14,8 +15,8 @@ from ..runs.console import print_table
 from ..runs.run_folder import recipe_of, write_atomically
 
 SCORES_FILE, COMPLETIONS_FILE = "scores.json", "completions.jsonl"
-# Training batch sizes that suit any number of processes.
-_ANY_PROCESS_COUNT = {
+# Training batch sizes that suit any number of ranks.
+_ANY_RANK_COUNT = {
     "responses_per_step": None,
     "generation_batch_size": None,
     "steps_per_generation": None,
@@ -32,7 +33,7 @@ def run(options: Namespace) -> None:
     folder = Path(options.output_dir or f"runs/eval-{name}")
     if (folder / SCORES_FILE).exists():
         raise InputError(f"{folder} holds the scores of another evaluation. Choose another `--output_dir`.")
-    forced: dict[str, Any] = {**WITHOUT_TRAINING, **_ANY_PROCESS_COUNT, "use_peft": False, "output_dir": str(folder)}
+    forced: dict[str, Any] = {**WITHOUT_TRAINING, **_ANY_RANK_COUNT, "use_peft": False, "output_dir": str(folder)}
     forced |= {"load_best_model_at_end": False, "metric_for_best_model": None}
     if options.model:
         forced["model_name_or_path"] = options.model
@@ -47,9 +48,8 @@ def run(options: Namespace) -> None:
     if trainer.is_world_process_zero():
         lines = (json.dumps({"set": name, **row}) + "\n" for name, rows in trainer.eval_samples.items() for row in rows)
         write_atomically(folder / COMPLETIONS_FILE, "".join(lines))
-        write_atomically(
-            folder / SCORES_FILE, json.dumps({"model": recipe.model.model_name_or_path, **metrics}, indent=2)
-        )
+        scores = redacted({"model": recipe.model.model_name_or_path}) | metrics
+        write_atomically(folder / SCORES_FILE, json.dumps(scores, indent=2))
         _print_scores(metrics, list(trainer.eval_samples), trainer.num_generations_eval)
         print(f"Scores and completions are in {folder}.")
     trainer.end()

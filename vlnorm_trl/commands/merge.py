@@ -11,8 +11,11 @@ import transformers
 import yaml
 
 from ..errors import InputError, RunError
+from ..recipe import trust
+from ..recipe.assembly import context_of
+from ..recipe.lineage import Lineage
 from ..recipe.models import adapter_base, load_model, stored_values
-from ..recipe.settings import load_recipe
+from ..recipe.settings import load_recipe, storable
 from ..runs import disk, model_card, run_folder
 
 PROBE_TOKENS, TOLERANCE = 16, 1e-3  # the latter of the largest logit, for float32's rounding in a deep model
@@ -21,13 +24,12 @@ _OF_THE_ADAPTER = ("use_peft", "use_rslora", "use_dora", "lora_", "load_in_", "b
 
 def run(options: Namespace) -> None:
     source = options.run.rstrip("/")
-    folder = Path(
-        options.output_dir or f"{Path(source).resolve() if Path(source).exists() else Path(source).name}-merged"
-    )
+    name = Path(source).resolve() if Path(source).exists() else Path(source).name  # a Hub id loses its owner
+    folder = Path(options.output_dir or f"{name}-merged")
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} is not empty. Choose another `--output_dir`.")
     if (base := adapter_base(source)) is None:
-        last = run_folder.last_whole_checkpoint(Path(source))
+        last = run_folder.last_complete_checkpoint(Path(source))
         unfinished = f" Its run has not finished; give {last}." if last and adapter_base(str(last)) else ""
         raise InputError(f"`{source}` holds no adapter, so there is nothing to merge.{unfinished}")
 
@@ -55,15 +57,31 @@ def run(options: Namespace) -> None:
             merged.save_pretrained(staging)
             _copy_processing(base, source, staging, options.trust_remote_code)
             model_card.write_merged_card(Path(source), base, staging, folder.absolute().name)
+            _copy_questions(source, staging, merged.config, options.trust_remote_code)
             if stored:
-                plain = {key: value for key, value in stored.items() if not key.startswith(_OF_THE_ADAPTER)}
-                run_folder.write_atomically(
-                    staging / run_folder.RECIPE_FILE, yaml.safe_dump(plain | {"dtype": options.dtype})
-                )
+                _write_recipe(source, stored, staging, options.dtype)
         staging.replace(folder)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
     print(f"The model is in {folder}, in {options.dtype}. Its logits are within {gap:.1e} of the adapter's.")
+
+
+def _copy_questions(source: str, folder: Path, model_config: Any, trust_remote_code: bool) -> None:
+    """The merged model has been trained on what the adapter was."""
+    tokenizer = transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=trust_remote_code)
+    lineage = Lineage(tokenizer, context_of(model_config))
+    record = lineage.questions_of(source)
+    if record.trained and not lineage.warnings:  # or a later command works it out from the recipe, and warns
+        record.save(folder)
+
+
+def _write_recipe(source: str, stored: dict[str, Any], folder: Path, dtype: str) -> None:
+    plain = {key: value for key, value in storable(stored).items() if not key.startswith(_OF_THE_ADAPTER)}
+    plain["dtype"] = dtype
+    run_folder.write_atomically(folder / run_folder.RECIPE_FILE, yaml.safe_dump(plain))
+    original = run_folder.recipe_of(source)
+    if original and trust.is_recorded(run_folder.read_recipe(original.parent, with_secrets=True)):
+        trust.remember(plain)
 
 
 def _in_float32(base: Any) -> Any:

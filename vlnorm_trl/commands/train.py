@@ -14,7 +14,8 @@ from ..errors import InputError
 from ..recipe import trust
 from ..recipe.assembly import build_trainer
 from ..recipe.changes import changes_on_resuming
-from ..recipe.settings import Recipe, load_recipe, without_secrets
+from ..recipe.held_out import QuestionRecord
+from ..recipe.settings import Recipe, load_recipe
 from ..runs import run_folder
 from ..runs.callbacks import MetricsFile
 from ..runs.disk import saving
@@ -31,7 +32,7 @@ def run(options: Namespace) -> None:
         check_shared(folder)
     checkpoint = _checkpoint_to_resume(folder, args.resume_from_checkpoint)
     changes = changes_on_resuming(recipe, checkpoint)
-    trainer = build_trainer(recipe, evaluate=args.eval_strategy != "no")
+    trainer = build_trainer(recipe, evaluate=args.eval_strategy != "no", checkpoint=checkpoint)
     trainer.add_callback(MetricsFile)
 
     trainer.accelerator.wait_for_everyone()
@@ -56,12 +57,7 @@ def _train_and_save(
 ) -> None:
     args, folder = recipe.training, Path(recipe.training.output_dir)
     if args.should_save:
-        if changes or (folder / run_folder.CHANGES_FILE).exists():
-            run_folder.write_atomically(folder / run_folder.CHANGES_FILE, json.dumps(changes, indent=2))
-        notes = "".join(f"# Changed {' '.join(run_folder.described(change).split())}\n" for change in changes)
-        run_folder.write_atomically(folder / run_folder.RECIPE_FILE, notes + recipe.to_yaml())
-        trust.remember(without_secrets(recipe.values))
-        (folder / run_folder.TRAINER_STATE_FILE).unlink(missing_ok=True)  # a run taken further is unfinished again
+        _prepare_folder(recipe, checkpoint, changes, trainer.question_log.record)
     trainer.train(resume_from_checkpoint=checkpoint)
     if trainer.stopped:
         return
@@ -72,10 +68,31 @@ def _train_and_save(
 
     with saving("the final model", folder):
         trainer.save_model(_internal_call=True)  # without the upload, which comes after all is safe
+        trainer.question_log.gather_and_save(folder, args.should_save)
         trainer.create_model_card(model_name=folder.absolute().name)
         if args.should_save:
             state = json.dumps(dataclasses.asdict(trainer.state), indent=2, sort_keys=True)
             run_folder.write_atomically(folder / run_folder.TRAINER_STATE_FILE, state)
+
+
+def _prepare_folder(
+    recipe: Recipe, checkpoint: Path | None, changes: list[dict[str, Any]], questions: QuestionRecord
+) -> None:
+    folder = Path(recipe.training.output_dir)
+    # Resuming inside a downloaded run does not make the other files in it the user's.
+    is_the_users = not trust.may_be_a_strangers(folder) or not any(folder.glob("[!_]*"))
+    if checkpoint and (message := run_folder.set_aside_later_checkpoints(folder, checkpoint)):
+        print(message, flush=True)
+    if checkpoint and (earlier := folder / run_folder.QUESTIONS_FILE).exists():
+        questions |= QuestionRecord.load(earlier)  # the folder may hold a final model that is ahead of the checkpoint
+    dataclasses.replace(questions, not_drawn=set()).save(folder)  # until the run ends, any question may be drawn
+    if changes or (folder / run_folder.CHANGES_FILE).exists():
+        run_folder.write_atomically(folder / run_folder.CHANGES_FILE, json.dumps(changes, indent=2))
+    descriptions = [" ".join(run_folder.described(change).split()) for change in changes]  # on one line each
+    notes = "".join(f"# Changed {description}\n" for description in descriptions)
+    run_folder.write_atomically(folder / run_folder.RECIPE_FILE, notes + recipe.to_yaml())
+    trust.remember(recipe.stored_values(), folder if is_the_users else None)
+    (folder / run_folder.TRAINER_STATE_FILE).unlink(missing_ok=True)  # a run taken further is unfinished again
 
 
 def _checkpoint_to_resume(folder: Path, wanted: str | None) -> Path | None:
@@ -89,15 +106,15 @@ def _checkpoint_to_resume(folder: Path, wanted: str | None) -> Path | None:
             )
         return None
     if wanted.lower() not in ("true", "yes"):
-        if not run_folder.is_whole(Path(wanted)):
-            raise InputError(f"{wanted} is not a whole checkpoint. `--resume_from_checkpoint true` finds the last one.")
+        if not run_folder.is_complete(Path(wanted)):
+            raise InputError(f"{wanted} is not a complete checkpoint. `--resume_from_checkpoint true` finds one.")
         if run_folder.holds_results(folder) and Path(wanted).resolve().parent != folder.resolve():
             raise InputError(f"{folder} holds another run than that of {wanted}. Choose another `--output_dir`.")
         return Path(wanted)
-    checkpoint = run_folder.last_whole_checkpoint(folder)
+    checkpoint = run_folder.last_complete_checkpoint(folder)
     is_our_unfinished_run = (folder / run_folder.RECIPE_FILE).exists() and not run_folder.is_finished(folder)
     if checkpoint is None and run_folder.holds_results(folder) and not is_our_unfinished_run:
         raise InputError(f"{folder} holds a finished model and no checkpoint to resume. Choose another `--output_dir`.")
     say = PartialState().print
-    say(f"Resuming from {checkpoint}." if checkpoint else f"{folder} has no whole checkpoint. Starting at step 0.")
+    say(f"Resuming from {checkpoint}." if checkpoint else f"{folder} has no complete checkpoint. Starting at step 0.")
     return checkpoint

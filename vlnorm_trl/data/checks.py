@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from vlnorm_rewards import uncheckable_golds
 
 from ..errors import InputError
-from .reader import TaskData
+from .reader import EMPTY_PROMPT, TaskData
 
 _TOKENIZED_AT_ONCE = 2000
 
@@ -27,7 +27,7 @@ class Renderer(NamedTuple):
 
     def token_counts(self, data: TaskData) -> list[int]:
         tokenizer = getattr(self.processor, "tokenizer", self.processor)
-        prompts = data.values("prompt")
+        prompts = data.prompts()
         are_messages = not isinstance(prompts[0], str)
         if are_messages and not self.processor.chat_template:
             raise InputError(f"The prompts of {data.name} are messages, but the model has no chat template.")
@@ -101,6 +101,14 @@ def _identities(data: TaskData, kind: str) -> list[Hashable]:
     """Equal for the same puzzle in another order, and for the same question in other spacing or case."""
     if kind == "nums":
         return [(tuple(sorted(n)), t) for n, t in zip(data.values("nums"), data.values("target"), strict=True)]
-    texts = [" ".join(str(text).lower().split()) for text in data.values(kind)]
-    pictured = zip(texts, data.images(), strict=True)
-    return [(text, hash(tuple(one["bytes"] or one["path"] for one in own))) if own else text for text, own in pictured]
+    questions = data.prompts() if kind == "prompt" else data.values(kind)
+    identities: list[Hashable] = []
+    for row, (question, images) in enumerate(zip(questions, data.images(), strict=True)):
+        text = " ".join(str(question).lower().split())
+        if kind == "prompt" and isinstance(question, list) and question[-1:] == EMPTY_PROMPT:
+            identities.append(data.fingerprints[row])  # an environment writes the question from the row
+        elif images:
+            identities.append((text, hash(tuple(image["bytes"] or image["path"] for image in images))))
+        else:
+            identities.append(text)
+    return identities

@@ -30,16 +30,19 @@ def lookup(record: Any, path: str) -> Any:
     else:
         value = record
         for step in path.split("."):
-            if isinstance(value, dict):
-                value = (
-                    value[step] if step in value else next((v for k, v in value.items() if same_name(k, step)), None)
-                )
-            else:
-                value = (
-                    value[int(step)] if isinstance(value, list) and step.isdigit() and int(step) < len(value) else None
-                )
+            value = _step_into(value, step)
     blank = (isinstance(value, str) and not value.strip()) or (isinstance(value, float) and math.isnan(value))
     return None if blank or value == [] else value
+
+
+def _step_into(value: Any, step: str) -> Any:
+    if isinstance(value, dict):
+        if step in value:
+            return value[step]
+        return next((item for key, item in value.items() if same_name(key, step)), None)
+    if isinstance(value, list) and step.isdigit() and int(step) < len(value):
+        return value[int(step)]
+    return None
 
 
 def same_name(one: str, other: str) -> bool:
@@ -47,7 +50,12 @@ def same_name(one: str, other: str) -> bool:
 
 
 def choose_columns(
-    task: Task, samples: Sequence[Any], mapping: Mapping[str, str], has_template: bool, name: str
+    task: Task,
+    samples: Sequence[Any],
+    mapping: Mapping[str, str],
+    has_template: bool,
+    name: str,
+    has_environment: bool = False,
 ) -> dict[str, str]:
     """The path of each field. It has `prompt` only if the prompts are already written and are to be used."""
     fields = ("prompt", *task.prompt_fields, *task.reward_fields)
@@ -70,9 +78,10 @@ def choose_columns(
             f"The prompts of {name} are already written, so `prompt_template` would wrap them twice. Remove it, or "
             "name the column of bare questions in `dataset_columns`."
         )
-    for field in (
-        task.reward_fields if "prompt" in found else (*(task.prompt_fields or ["prompt"]), *task.reward_fields)
-    ):
+    if has_environment and not (can_render or has_template):
+        found.setdefault("prompt", "prompt")  # any row may have one, and none needs to
+    needed_for_prompt = () if "prompt" in found else task.prompt_fields or ("prompt",)
+    for field in (*needed_for_prompt, *task.reward_fields):
         if field not in found:
             raise InputError(
                 f"{name} has no column for `{field}` that holds a value. Its columns are: {', '.join(present)[:300]}. "

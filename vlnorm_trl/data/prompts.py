@@ -9,7 +9,7 @@ from vlnorm_rewards.extraction import prompt_text
 from vlnorm_rewards.forms import FORMS, asked_form
 
 from ..errors import InputError
-from .reader import TaskData
+from .reader import EMPTY_PROMPT, TaskData
 from .tasks import Task
 
 # The end of a prompt that is written as a script, where the model's turn begins.
@@ -22,10 +22,11 @@ def prepare(
     data: TaskData, task: Task, form: str | None = None, keep_prompts: bool = False, system_prompt: str | None = None
 ) -> TaskData:
     """Add the task's instruction to written prompts that ask for no form, and a system prompt to messages."""
-    prompts = data.values("prompt")
+    prompts = data.prompts()
     changed = list(prompts)
     if task.instruction(form):
-        silent = [index for index, prompt in enumerate(prompts) if not _asks(task, prompt, system_prompt)]
+        written = [index for index, prompt in enumerate(prompts) if prompt != EMPTY_PROMPT]
+        silent = [index for index in written if not _asks(task, prompts[index], system_prompt)]
         if "prompt" in data.columns and not keep_prompts:
             for index in silent:
                 changed[index] = _with_instruction(prompts[index], task.instruction(form))
@@ -34,11 +35,7 @@ def prepare(
             what = "kept with a prompt that asks for no form of answer, so right responses may score 0"
         data.note_rows(silent, what, lambda index: prompt_text(prompts[index])[-60:])
     if not isinstance(prompts[0], str):
-        scripts = [
-            i
-            for i, p in enumerate(prompts)
-            if p[-1]["role"] == "user" and re.search(r"\sAssistant:", prompt_text(p[-1:]))
-        ]
+        scripts = [index for index, prompt in enumerate(prompts) if _ends_in_a_script(prompt)]
         what = "kept with a base model's script (`Assistant:`) inside the user's message; give a `prompt_template`"
         data.note_rows(scripts, what, lambda index: prompt_text(prompts[index])[-60:])
     if system_prompt is not None:
@@ -47,6 +44,10 @@ def prepare(
         system = {"role": "system", "content": system_prompt}
         changed = [[system, *(message for message in p if message["role"] != "system")] for p in changed]
     return data if changed == prompts else data.with_prompts(changed)
+
+
+def _ends_in_a_script(messages: list[Any]) -> bool:
+    return messages[-1]["role"] == "user" and bool(re.search(r"\sAssistant:", prompt_text(messages[-1:])))
 
 
 def _asks(task: Task, prompt: Any, system_prompt: str | None) -> bool:
@@ -74,7 +75,7 @@ def _with_instruction(prompt: Any, instruction: str) -> Any:
 
 def check_golds_earn_one(data: TaskData, fixed_form: str | None = None) -> str:
     """Score each gold as a response that obeys its prompt would write it. Returns a line on the forms asked for."""
-    prompts, golds = data.values("prompt"), data.values("answer")
+    prompts, golds = data.prompts(), data.values("answer")
     forms = [asked_form(prompt_text(prompt)) or fixed_form or "boxed" for prompt in prompts]
     pairs = list(zip(forms, golds, strict=True))
     examples = dict(zip(pairs, prompts, strict=True))

@@ -10,7 +10,7 @@ from typing import Any
 import datasets
 
 from ..errors import InputError
-from . import golds
+from . import fingerprints, golds
 from .columns import IMAGE_COLUMNS, from_table, to_dataset
 from .layouts import CANDIDATES, choose_columns, converter, lookup, same_name, top_level
 from .sources import Source, open_records
@@ -19,6 +19,7 @@ from .text_formats import Cells, check_limits
 
 LAYOUT_SAMPLE_ROWS = 100
 EXAMPLES_SHOWN = 3
+EMPTY_PROMPT = [{"role": "user", "content": ""}]  # what TRL starts from when an environment writes the prompt
 # TRL and the verifiers pass or take arguments of these names, so such a column is renamed.
 _RESERVED = (
     "prompts", "completions", "completion_ids", "trainer_state", "log_extra", "log_metric", "format_credit",
@@ -39,15 +40,25 @@ class TaskData:
     places: list[str]  # where each row stands in its source
     columns: dict[str, str]
     notes: list[str] = field(default_factory=list)
+    fingerprints: list[tuple[str, ...]] = field(default_factory=list)  # of each row's question
+
+    @property
+    def has_prompts(self) -> bool:
+        """False if an environment writes all of them."""
+        return "prompt" in self.dataset.column_names
 
     def keep(self, indices: Sequence[int]) -> "TaskData":
         places = [self.places[index] for index in indices]
-        return TaskData(self.name, self.dataset.select(indices), places, self.columns, list(self.notes))
+        kept = [self.fingerprints[index] for index in indices] if self.fingerprints else []
+        return TaskData(self.name, self.dataset.select(indices), places, self.columns, list(self.notes), kept)
 
     def with_prompts(self, prompts: list[Any]) -> "TaskData":
         table = self.dataset.with_format("arrow")[:]
         column = to_dataset([{"prompt": prompt} for prompt in prompts], Path())
-        table = table.set_column(table.column_names.index("prompt"), "prompt", column.data.column("prompt"))
+        if self.has_prompts:
+            table = table.set_column(table.column_names.index("prompt"), "prompt", column.data.column("prompt"))
+        else:
+            table = table.append_column("prompt", column.data.column("prompt"))
         return replace(self, dataset=from_table(table, {**self.dataset.features, **column.features}))
 
     @property
@@ -60,6 +71,9 @@ class TaskData:
             return [[] for _ in self.places]
         cells = self.dataset.with_format("arrow")[:][self.image_column].to_pylist()
         return [cell if isinstance(cell, list) else [cell] if cell else [] for cell in cells]
+
+    def prompts(self) -> list[Any]:
+        return self.values("prompt") if self.has_prompts else [EMPTY_PROMPT] * len(self.places)
 
     def values(self, column: str) -> list[Any]:
         return self.dataset.select_columns(column)[:][column]
@@ -80,8 +94,12 @@ def read(
     answer_form: str | None = None,
     list_golds: str = "first",
     decimal_comma: bool | None = None,
+    has_environment: bool = False,
 ) -> TaskData:
-    """Written prompts are used as they are, unless `template` is given and the bare fields are there too."""
+    """Written prompts are used as they are, unless `template` is given and the bare fields are there too.
+
+    With `has_environment`, a row needs no prompt, since the environment's `reset` can write it.
+    """
     notes: list[str] = []
     known = {path for paths in CANDIDATES.values() for path in paths} | {c.lower() for c in source.columns.values()}
     records = open_records(source, known, notes, exact_split)
@@ -90,7 +108,8 @@ def read(
         raise InputError(f"{source.name} has no rows in `{source.split}`.")
     for place, record in head:
         _check_limits(record, source.name, place)
-    columns = choose_columns(task, [record for _, record in head], source.columns, template is not None, source.name)
+    samples = [record for _, record in head]
+    columns = choose_columns(task, samples, source.columns, template is not None, source.name, has_environment)
     converters = {name: converter(name, path) for name, path in columns.items()}
     extra_name = _extra_namer(columns)
 
@@ -98,7 +117,7 @@ def read(
     template = template or task.default_template(chat, answer_form)
 
     rows, places, incomplete, placeholders, listed = [], [], [], [], {}
-    repaired = []
+    repaired, digests = [], []
     delimiter = None
     for place, record in itertools.chain(head, records):
         _check_limits(record, source.name, place)
@@ -117,12 +136,19 @@ def read(
             if golds.is_placeholder(row["answer"]):
                 placeholders.append(f"{place}: {row['answer']!r}")
                 continue
+        left_to_environment = has_environment and row.get("prompt") == ""
+        if left_to_environment:
+            row = {name: value for name, value in row.items() if value != "" or name in task.reward_fields}
         if missing := [name for name, value in row.items() if value == ""]:
             incomplete.append(f"{place}: no {missing[0]}")
             continue
-        prompt = row.pop("prompt", None) or task.render(template, row)
         extras = {kept: value for key, value in top_level(record).items() if (kept := extra_name(key))}
-        rows.append({"prompt": _in_form(prompt, chat, task), **row, **extras})
+        digests.append(fingerprints.of_row(row | extras, found_fields=row.keys()))
+        if left_to_environment:
+            rows.append(row | extras)
+        else:
+            prompt = row.pop("prompt", None) or task.render(template, row)
+            rows.append({"prompt": _in_form(prompt, chat, task), **row, **extras})
         places.append(place)
         if "answer" in columns and golds.lost_a_backslash(lookup(record, columns["answer"])):
             repaired.append(len(rows) - 1)
@@ -130,15 +156,18 @@ def read(
             listed[len(rows) - 1] = entries
 
     if not rows:
-        raise InputError(
-            f"{source.name}: "
-            f"{_counted(len(incomplete + placeholders), 'incomplete, which is all', incomplete + placeholders)}"
-        )
+        dropped = incomplete + placeholders
+        raise InputError(f"{source.name}: {_counted(len(dropped), 'incomplete, which is all', dropped)}")
+    if any("prompt" in row for row in rows):  # a table has the column in all rows or in none
+        rows = [row if "prompt" in row else {"prompt": EMPTY_PROMPT, **row} for row in rows]
+    else:
+        del columns["prompt"]
     if incomplete:
         notes.append(_counted(len(incomplete), "dropped as incomplete", incomplete))
     if placeholders:
         notes.append(_counted(len(placeholders), "dropped for a placeholder in place of a gold", placeholders))
-    data = TaskData(source.name, to_dataset(rows, Path(source.name).expanduser().parent), places, columns, notes)
+    dataset = to_dataset(rows, Path(source.name).expanduser().parent)
+    data = TaskData(source.name, dataset, places, columns, notes, digests)
     what = r"with a gold whose `\f`, `\t` or `\b` had been read as a string escape; the backslash is restored"
     data.note_rows(repaired, what, lambda index: rows[index]["answer"])
     differing = golds.differing(listed)

@@ -22,14 +22,25 @@ from ..scores import score_names
 from ..trainer import VLNormGRPOTrainer
 from ..trl_internals import swaps
 from . import code
-from .datasets import UNNAMED, RecipeData
+from .datasets import UNNAMED, RecipeData, prompt_limit
+from .held_out import QuestionLog, QuestionRecord
+from .lineage import Lineage
 from .models import adapter_base, check_adapter_settings, load_model
 from .rewards import load_rewards
 from .settings import Recipe, limit_vllm
 
 
-def build_trainer(recipe: Recipe, train: bool = True, evaluate: bool = True, updates: bool = True) -> VLNormGRPOTrainer:
-    """Reads only the sets that are asked for, and prints what it found in them."""
+def build_trainer(
+    recipe: Recipe, train: bool = True, evaluate: bool = True, updates: bool = True, checkpoint: Path | None = None
+) -> VLNormGRPOTrainer:
+    """Reads only the sets that are asked for, and prints what it found in them.
+
+    Args:
+        train: Whether to read the training set.
+        evaluate: Whether to read the evaluation sets.
+        updates: Whether the model will be trained.
+        checkpoint: The checkpoint that will be resumed, if any.
+    """
     transformers.logging.disable_progress_bar()  # those for loading and saving; the Trainer's own stay
     args, task = recipe.training, recipe.task
     code.search_in(task.code_folders or [])
@@ -47,8 +58,11 @@ def build_trainer(recipe: Recipe, train: bool = True, evaluate: bool = True, upd
     options = {"tools": parts.get("tools"), **(args.chat_template_kwargs or {})}
     load_processor = partial(_load_processor, recipe, path, base)
 
-    limit = _prompt_limit(recipe, model_config)
-    data = RecipeData(task, tokenizer, limit, _prompts_in_a_run(args), options, load_processor)
+    limit = prompt_limit(task.max_prompt_length, args.max_completion_length, context_of(model_config))
+    earlier = _earlier_questions(recipe, Lineage(tokenizer, context_of(model_config), task), checkpoint)
+    data = RecipeData(
+        task, tokenizer, limit, _prompts_in_a_run(args), options, load_processor, earlier, checkpoint is not None
+    )
     has_rows = task.dataset_name or task.datasets or not task.environment_factory  # which can bring the prompts
     if evaluate and (has_rows or task.eval_datasets or not train):
         data.read_evaluation()
@@ -57,7 +71,11 @@ def build_trainer(recipe: Recipe, train: bool = True, evaluate: bool = True, upd
         raise InputError(
             "With no data set there is nothing to evaluate on. Set `eval_datasets`, or `eval_strategy: no`."
         )
-    rows = next(iter(data.evaluation.values())) if not train else data.read_train() if has_rows else None
+    rows: Any = None
+    if not train:  # TRL needs a training set all the same
+        rows = next(iter(data.evaluation.values()))
+    elif has_rows:
+        rows = data.read_train()
     if rows and train and len(rows.places) < (prompts := args.generation_batch_size // args.num_generations):
         raise InputError(
             f"{rows.name} has {len(rows.places)} training rows, but one generation batch takes {prompts} prompts. "
@@ -66,12 +84,12 @@ def build_trainer(recipe: Recipe, train: bool = True, evaluate: bool = True, upd
     if args.use_vllm:
         if not (task.environment_factory or task.rollout_func):  # those write prompts of their own
             limit_vllm(args, data.longest_prompt())
-        if (context := _context(model_config)) and args.vllm_max_model_length:
+        if (context := context_of(model_config)) and args.vllm_max_model_length:
             args.vllm_max_model_length = min(context, args.vllm_max_model_length)  # vLLM refuses more
-    report = data.report()  # on every process, since a failed check must stop them all
+    report = data.report()  # on every rank, since a failed check must stop them all
     if rows and args.process_index == 0:
         print(printable(report), flush=True)
-        _warn_of_prompt_style(recipe, tokenizer, rows.dataset[0]["prompt"])
+        _warn_of_prompt_style(recipe, tokenizer, rows.keep([0]).prompts()[0])
     recipe.longest_prompt = cache(data.longest_prompt) if rows else lambda: 1
 
     args.model_init_kwargs = {
@@ -97,10 +115,23 @@ def build_trainer(recipe: Recipe, train: bool = True, evaluate: bool = True, upd
             peft_config=adapter,
             **parts,
         )
+    if train and updates:
+        trainer.question_log = QuestionLog(data.question_record(), earlier.only_drawn().trained, data.train)
     trainer.remove_callback(transformers.PrinterCallback)
     if trainer.pop_callback(transformers.ProgressCallback):
         trainer.add_callback(ShortProgress)
     return trainer
+
+
+def _earlier_questions(recipe: Recipe, lineage: Lineage, checkpoint: Path | None) -> QuestionRecord:
+    if checkpoint is None:
+        record = lineage.questions_of(recipe.model.model_name_or_path, recipe.model.model_revision).only_drawn()
+    else:  # its whole training set counts, since partial rollouts may hold prompts that are yet to be scored
+        record = lineage.questions_of(str(checkpoint))
+    if recipe.training.process_index == 0:
+        for warning in dict.fromkeys(lineage.warnings):
+            logging.getLogger("vlnorm_trl").warning(warning)
+    return record
 
 
 def _load_tokenizer_and_config(recipe: Recipe, path: str, base: str) -> tuple[Any, Any]:
@@ -164,19 +195,9 @@ def _warn_of_prompt_style(recipe: Recipe, tokenizer: Any, prompt: Any) -> None:
         )
 
 
-def _context(model_config: Any) -> int | None:
+def context_of(model_config: Any) -> int | None:
+    """The number of positions that the model has, if it has a limit."""
     return getattr(model_config.get_text_config(), "max_position_embeddings", None)
-
-
-def _prompt_limit(recipe: Recipe, model_config: Any) -> int | None:
-    """Prompts must leave room in the model's context for a whole response."""
-    context = _context(model_config)
-    if context is None:
-        return recipe.task.max_prompt_length
-    room = context - (recipe.training.max_completion_length or 0)
-    if room < 1:
-        raise InputError(f"`max_completion_length` leaves no room for a prompt in the model's {context} positions.")
-    return min(room, recipe.task.max_prompt_length or room)
 
 
 def _check_best_metric(recipe: Recipe, sets: list[str]) -> None:

@@ -1,11 +1,8 @@
 """What changes when a run is resumed with other settings."""
 
 import dataclasses
-import json
 from pathlib import Path
 from typing import Any
-
-import yaml
 
 from ..errors import InputError
 from ..runs import run_folder
@@ -36,22 +33,22 @@ _NOT_OF_THE_TRAINING = (
 
 def changes_on_resuming(recipe: Recipe, checkpoint: Path | None) -> list[dict[str, Any]]:
     """The run's record of changes, with this one. Refuses a change that cannot take effect."""
-    if checkpoint is None or not (stored := checkpoint.absolute().parent / run_folder.RECIPE_FILE).exists():
+    if checkpoint is None:
         return []
-    step = json.loads((checkpoint / run_folder.TRAINER_STATE_FILE).read_text())["global_step"]
-    before = with_current_names(yaml.safe_load(stored.read_text(encoding="utf-8")))
-    changes = run_folder.read_changes(stored.parent)
+    run = checkpoint.absolute().parent
+    if not (run / run_folder.RECIPE_FILE).exists():
+        return []
+    step = run_folder.step_of(checkpoint)
+    before = with_current_names(run_folder.read_recipe(run))
+    changes = run_folder.read_changes(run)
     while changes and changes[-1]["step"] >= step:  # the steps that it was made for are being taken again
         before |= {key: old for key, (old, _) in changes.pop()["changed"].items()}
 
-    now = with_current_names(without_secrets(recipe.values))
-    fields = [f for schema in SCHEMAS for f in dataclasses.fields(schema) if f.default is not dataclasses.MISSING]
-    defaults = with_current_names({f.name: getattr(f.default, "value", f.default) for f in fields})
-    pairs = {key: [side.get(key, defaults.get(key)) for side in (before, now)] for key in sorted(before | now)}
-    changed = {key: pair for key, pair in pairs.items() if pair[0] != pair[1] and key not in _NOT_OF_THE_TRAINING}
+    changed = _differences(without_secrets(before), with_current_names(without_secrets(recipe.values)))
     for key, (old, new) in changed.items():
         reason = "the adapter comes from the checkpoint" if key.startswith(_OF_THE_ADAPTER) else _SETTLED.get(key)
-        if reason and not (key == "model_name_or_path" and _has_moved(str(old), str(new))):
+        is_the_same_model = key == "model_name_or_path" and _has_moved(str(old), recipe.model.model_name_or_path)
+        if reason and not is_the_same_model:
             raise InputError(
                 f"`{key}` was {old} in this run, and cannot become {new} on resuming: {reason}. Set it back, or start "
                 f"a new run with `--model_name_or_path {checkpoint}`."
@@ -61,6 +58,19 @@ def changes_on_resuming(recipe: Recipe, checkpoint: Path | None) -> list[dict[st
         if recipe.training.process_index == 0:
             print(f"Changed {run_folder.described(changes[-1])}.")
     return changes
+
+
+def _differences(before: dict[str, Any], now: dict[str, Any]) -> dict[str, list[Any]]:
+    """`{key: [old, new]}`. A key that one side leaves out has its default there."""
+    fields = [field for schema in SCHEMAS for field in dataclasses.fields(schema)]
+    defaults = {field.name: field.default for field in fields if field.default is not dataclasses.MISSING}
+    defaults = with_current_names({key: getattr(default, "value", default) for key, default in defaults.items()})
+    changed = {}
+    for key in sorted((before | now).keys() - set(_NOT_OF_THE_TRAINING)):
+        old, new = (settings.get(key, defaults.get(key)) for settings in (before, now))
+        if old != new:
+            changed[key] = [old, new]
+    return changed
 
 
 def _has_moved(old: str, new: str) -> bool:

@@ -5,12 +5,15 @@ import inspect
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from transformers import TrainerCallback
 
+from ..credentials import redacted
 from ..errors import InputError, first_line, nearest
 from ..trainer import VLNormGRPOTrainer
+from . import trust
 from .task_settings import TaskArguments
 
 
@@ -40,8 +43,10 @@ class Named(NamedTuple):
     def itself_or_made(self, is_it: Callable[[set[str]], bool]) -> Any:
         """A class, or a function whose parameters show that it is not what is wanted, makes what is wanted."""
         parameters = inspect.signature(self.target).parameters.values()
-        names = {"**" if one.kind is one.VAR_KEYWORD else one.name for one in parameters if one.name not in self.args}
-        made = self.called() if inspect.isclass(self.target) or not is_it(names) else self.bound()
+        unbound = [parameter for parameter in parameters if parameter.name not in self.args]
+        names = {"**" if parameter.kind is parameter.VAR_KEYWORD else parameter.name for parameter in unbound}
+        is_factory = inspect.isclass(self.target) or not is_it(names)
+        made = self.called() if is_factory else self.bound()
         if not callable(made):
             raise InputError(f"`{self.path}` in `{self.key}` is no such function, and made none, but {made!r:.60}.")
         return made
@@ -57,14 +62,17 @@ def load(key: str, entry: Any) -> Named:
     entry = {"path": entry} if isinstance(entry, str) else entry
     path, args = entry.get("path"), entry.get("args") or {}
     if not isinstance(path, str) or not isinstance(args, dict) or entry.keys() - {"path", "args"}:
-        raise InputError(f"`{key}` takes `module.name`, or `{{path: module.name, args: {{...}}}}`, not {entry!r:.80}.")
+        shown = redacted(entry)
+        raise InputError(f"`{key}` takes `module.name`, or `{{path: module.name, args: {{...}}}}`, not {shown!r:.80}.")
     module_name, _, name = path.rpartition(".")
     try:
         module = importlib.import_module(module_name or "trl.rewards")
     except Exception as error:
+        advice = "Name it as `module.name`, with module.py in the current folder or beside the recipe."
+        if trust.may_be_a_strangers(Path.cwd()):
+            advice += " The current folder is a model's, so it is searched only with `--trust_remote_code true`."
         raise InputError(
-            f"`{path}` in `{key}` cannot be imported: {type(error).__name__}: {first_line(error)}\n"
-            "Name it as `module.name`, with module.py in the current folder or beside the recipe."
+            f"`{path}` in `{key}` cannot be imported: {type(error).__name__}: {first_line(error)}\n{advice}"
         ) from error
     target = getattr(module, name, None)
     if not (callable(target) or isinstance(target, TrainerCallback)):
@@ -92,7 +100,7 @@ def trainer_and_parts(task: TaskArguments) -> tuple[Any, dict[str, Any]]:
         parts["rollout_func"] = load("rollout_func", task.rollout_func).itself_or_made(lambda names: len(names) >= 2)
     if isinstance(factories := task.environment_factory, Mapping) and "path" not in factories:
         parts["environment_factory"] = {
-            name: load("environment_factory", own).bound() for name, own in factories.items()
+            name: load("environment_factory", entry).bound() for name, entry in factories.items()
         }
     elif factories:
         parts["environment_factory"] = load("environment_factory", factories).bound()

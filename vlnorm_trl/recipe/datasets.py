@@ -1,6 +1,5 @@
 """The training and evaluation sets that a recipe names, read and checked."""
 
-import random
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -13,17 +12,26 @@ from ..data.reader import TaskData, read
 from ..data.sources import MissingSplit, Source
 from ..data.tasks import get_task
 from ..errors import InputError, check_choice, first_line
+from . import held_out
+from .held_out import HELD_OUT_AMONG, QuestionRecord
 from .task_settings import TaskArguments
 
 UNNAMED = "eval"
-MAX_HELD_OUT_QUESTIONS = 256
-HELD_OUT_AMONG = 10 * MAX_HELD_OUT_QUESTIONS  # the first rows of a stream
 
 
 def read_for(task: TaskArguments, source: Source, exact_split: bool = False) -> TaskData:
     """The rows with the prompts that are sent."""
-    golds = {"answer_form": task.answer_form, "list_golds": task.list_golds, "decimal_comma": task.decimal_comma}
-    data = read(source, task.definition, task.prompt_template, task.chat_prompts, exact_split, **golds)  # type: ignore[arg-type]
+    data = read(
+        source,
+        task.definition,
+        task.prompt_template,
+        task.chat_prompts,
+        exact_split,
+        answer_form=task.answer_form,
+        list_golds=task.list_golds,
+        decimal_comma=task.decimal_comma,
+        has_environment=bool(task.environment_factory),
+    )
     # Another verifier may want another form than the task's.
     definition = task.definition if task.uses_own_verifier else get_task("custom")
     return prompts.prepare(data, definition, task.answer_form, task.keep_prompts, task.system_prompt)
@@ -38,6 +46,16 @@ def check(data: TaskData, task: TaskArguments) -> str | None:
     return prompts.check_golds_earn_one(data, task.answer_form)
 
 
+def prompt_limit(max_prompt_length: int | None, max_completion_length: int | None, context: int | None) -> int | None:
+    """Prompts must leave room in the model's context for a full-length response."""
+    if context is None:
+        return max_prompt_length
+    room = context - (max_completion_length or 0)
+    if room < 1:
+        raise InputError(f"`max_completion_length` leaves no room for a prompt in the model's {context} positions.")
+    return min(room, max_prompt_length or room)
+
+
 class RecipeData:
     """Reads the training set only when it is asked for, or when the evaluation set must come out of it."""
 
@@ -49,8 +67,16 @@ class RecipeData:
         streamed_rows: int = 0,
         template_options: dict[str, Any] | None = None,
         load_processor: Callable[[], Any] | None = None,
+        earlier_questions: QuestionRecord | None = None,
+        is_resumed: bool = False,
     ) -> None:
-        """`streamed_rows` is what the run can use of a stream. The processor is loaded once there are images."""
+        """`streamed_rows` is what the run can use of a stream. The processor is loaded once there are images.
+
+        `earlier_questions` are those of the model's past. A resumed run goes on holding out what it held out before.
+        """
+        self._earlier = earlier_questions or QuestionRecord()
+        self._is_resumed = is_resumed
+        self._held_out: set[str] = set()
         self._task, self._limit = task, max_prompt_length
         self.renderer = Renderer(tokenizer, template_options or {})
         self._load_processor = load_processor
@@ -60,8 +86,23 @@ class RecipeData:
         self.evaluation: dict[str, TaskData] = {}
 
     def read_train(self) -> TaskData:
-        self.train = self.train or self._read(self._own_source(self._task.dataset_train_split))
+        self.train = self.train or self._without_earlier_held_out(self._training_source)
         return self.train
+
+    @cached_property
+    def _training_source(self) -> TaskData:
+        return self._read(self._own_source(self._task.dataset_train_split))
+
+    def _without_earlier_held_out(self, data: TaskData) -> TaskData:
+        if not self._is_resumed:
+            return data
+        return held_out.without_rows(data, held_out.rows_among(data, self._earlier.held_out))
+
+    def question_record(self) -> QuestionRecord:
+        """Of the model once it has been trained on the sets that were read."""
+        trained = held_out.fingerprints_of(self.train) if self.train else set()
+        earlier = self._earlier if self._is_resumed else QuestionRecord(self._earlier.trained)
+        return earlier | QuestionRecord(trained, self._held_out)
 
     def read_evaluation(self) -> None:
         named = self._task.eval_datasets
@@ -70,16 +111,15 @@ class RecipeData:
         if named:
             sets = {name: self._read(self._eval_source(name, entry)) for name, entry in named.items()}
         else:
-            try:
-                sets = {UNNAMED: self._read(self._own_source(self._task.dataset_test_split), exact_split=True)}
-            except MissingSplit:
-                if self._task.dataset_test_split != "test":
-                    raise
-                sets = {UNNAMED: self._hold_out()}
+            sets = {UNNAMED: self._test_split_or_held_out()}
         for name, data in sets.items():
             if (most := self._task.max_eval_questions) and most < len(data.places):
                 data.notes.append(f"Only the first {most} of {len(data.places):,} rows are used (max_eval_questions).")
                 data = data.keep(range(most))
+            rows = sorted(held_out.rows_among(data, self._earlier.trained))
+            if rows and not self._is_resumed:  # for a resumed run, the report compares with its training set
+                what = "kept, though the model has been trained on the same question"
+                data.note_rows(rows, what, data.prompts().__getitem__)
             self.evaluation[name] = data
 
     def longest_prompt(self) -> int:
@@ -100,7 +140,8 @@ class RecipeData:
                 if self.train is not None and data is not self.train:
                     checks.note_overlap(data, self.train)
                 lines += [f"{label}: {len(data.places):,} rows from {data.name}", *(f"  {n}" for n in data.notes)]
-                lines += [f"  Form of the answer: {form}."] * bool(form)
+                if form:
+                    lines.append(f"  Form of the answer: {form}.")
         return "\n".join(lines)
 
     def _own_source(self, split: str) -> Source:
@@ -113,7 +154,7 @@ class RecipeData:
 
     @cached_property
     def _mixture(self) -> Any:
-        """By TRL's loader. Its split is drawn without a seed, and must be the same in every process and command."""
+        """By TRL's loader. Its split is drawn without a seed, and must be the same in every rank and command."""
         from trl import DatasetMixtureConfig, get_dataset
 
         task, before = self._task, numpy.random.get_state()
@@ -149,16 +190,26 @@ class RecipeData:
             self._load_processor = None
         return checks.drop_long_prompts(data, self.renderer, self._limit) if self._limit else data
 
-    def _hold_out(self) -> TaskData:
-        whole = self.read_train()
-        questions = checks.rows_by_question(whole)
-        # However much of a stream is read, the same questions are held out.
-        size = sum(rows[0] < HELD_OUT_AMONG for rows in questions) if self._streamed_rows else len(questions)
-        if size < 2:
-            raise InputError(f"{whole.name} has one question, too few to hold some out. Set `eval_datasets`.")
-        # A fixed seed, so that runs with different seeds are scored on the same questions.
-        held = set(random.Random(0).sample(range(size), min(MAX_HELD_OUT_QUESTIONS, max(1, size // 10))))
-        self.train = whole.keep(sorted(row for n, rows in enumerate(questions) if n not in held for row in rows))
-        test = whole.keep([questions[number][0] for number in sorted(held)])
-        test.notes = ["Held out from training, since there is no test split and no `eval_datasets`."]
+    def _test_split_or_held_out(self) -> TaskData:
+        try:
+            test = self._read(self._own_source(self._task.dataset_test_split), exact_split=True)
+        except MissingSplit:
+            if self._task.dataset_test_split != "test":
+                raise
+            train, test = held_out.split(self._training_source, self._earlier, bool(self._streamed_rows))
+            self.train = self._without_earlier_held_out(train)
+        else:
+            if not (self._task.datasets and self._task.test_split_size):
+                return test  # the source's own split
+            test = self._without_trained_questions(test)
+        self._held_out = held_out.fingerprints_of(test)
         return test
+
+    def _without_trained_questions(self, test: TaskData) -> TaskData:
+        """TRL draws a mixture's test split by rows, and draws another when `test_split_size` changes."""
+        trained = self._earlier.trained | held_out.fingerprints_of(self.read_train())
+        rows = held_out.rows_among(test, trained)
+        if len(rows) == len(test.places):
+            raise held_out.nothing_left_to_hold_out(test)
+        test.note_rows(sorted(rows), "dropped, since a training set has the same question", test.prompts().__getitem__)
+        return held_out.without_rows(test, rows)

@@ -53,30 +53,41 @@ def parse_yaml(text: str, name: str) -> Any:
         where = f"{name}, line {mark.line + 1}" if mark else name
         raise InputError(
             f"{where}: not valid YAML ({getattr(error, 'problem', error)}). Indent with spaces, and put quotes around "
-            "text that holds `: ` or starts with a bracket."
+            "text that holds `: ` or `${env:NAME}`, or starts with a bracket."
         ) from error
 
 
-def read_recipe(path: Path, _extended_by: tuple[Path, ...] = (), chain: list[Path] | None = None) -> dict[str, Any]:
-    """A recipe's keys over those of the one that it `extends`. Each key replaces the parent's value whole.
-    `chain` collects the files."""
-    if chain is not None:
-        chain.append(path)
-    if path.resolve() in _extended_by:
-        cycle = " -> ".join(step.name for step in (*_extended_by, path))
-        raise InputError(f"`extends` goes in a cycle: {cycle}. Remove one of them.")
+def read_chain(path: Path) -> list[tuple[Path, dict[str, Any]]]:
+    """A recipe's file and its keys, then those of the recipe that it `extends`, and so on."""
+    chain: list[tuple[Path, dict[str, Any]]] = []
+    while True:
+        files = [file for file, _ in chain]
+        if path.resolve() in [file.resolve() for file in files]:
+            cycle = " -> ".join(file.name for file in (*files, path))
+            raise InputError(f"`extends` goes in a cycle: {cycle}. Remove one of them.")
+        values = _read_file(path)
+        parent = values.pop("extends", None)
+        chain.append((path, values))
+        if parent is None:
+            return chain
+        if not isinstance(parent, str):
+            raise InputError(f"{path}: `extends` takes one recipe's name or path.")
+        path = shipped.find(parent, shipped.RECIPES, relative_to=path.parent)
+
+
+def read_recipe(path: Path) -> dict[str, Any]:
+    """A recipe's keys over those of the one that it `extends`. Each key replaces the parent's value entirely."""
+    return {key: value for _, values in reversed(read_chain(path)) for key, value in values.items()}
+
+
+def _read_file(path: Path) -> dict[str, Any]:
     text, encoding = read_text(path)
     if encoding == "cp1252":
         logging.getLogger(__name__).warning("%s: %s", path, GUESSED_NOTE)
     values = parse_yaml(text, str(path))
     if not isinstance(values, dict):
         raise InputError(f"{path} must hold `key: value` lines.")
-    if (parent := values.pop("extends", None)) is None:
-        return values
-    if not isinstance(parent, str):
-        raise InputError(f"{path}: `extends` takes one recipe's name or path.")
-    parent_path = shipped.find(parent, shipped.RECIPES, relative_to=path.parent)
-    return read_recipe(parent_path, (*_extended_by, path.resolve()), chain) | values
+    return values
 
 
 def parse_overrides(arguments: Sequence[str]) -> dict[str, Any]:

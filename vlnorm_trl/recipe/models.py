@@ -11,7 +11,6 @@ from typing import Any
 
 import torch
 import transformers
-import yaml
 from peft import PeftConfig, get_peft_model
 from transformers.integrations.fsdp import is_fsdp_enabled
 from trl import ModelConfig, get_peft_config, get_quantization_config
@@ -49,7 +48,7 @@ def load_model(
         if updates and not (base or recipe.model.use_peft):
             raise InputError("Quantized weights cannot be trained. Set `use_peft: true`, or turn `load_in_4bit` off.")
         options["quantization_config"] = quantization
-    load = partial(_load_sparing_the_host, args=args) if updates and not quantization else _load_whole
+    load = partial(_load_sparing_the_host, args=args) if updates and not quantization else _load_all_weights
     if not base:
         return load(_absolute(path), options)
     revision = recipe.model.model_revision
@@ -86,9 +85,10 @@ def check_adapter_settings(recipe: Recipe, path: str, model_config: Any) -> None
             continue
         is_a_choice_of_layers = name in ("target_modules", "target_parameters", "modules_to_save")
         changed = dataclasses.replace(stored, **{name: new}) if hasattr(stored, name) else None
-        if not (
+        names_the_same_layers = (
             is_a_choice_of_layers and changed and _trained(model_config, stored) == _trained(model_config, changed)
-        ):
+        )
+        if not names_the_same_layers:
             raise InputError(f"`{key}` is {recipe.values[key]}, but the adapter `{path}` has {old!s:.80}. {advice}")
 
 
@@ -105,8 +105,7 @@ def _trained(model_config: Any, adapter: Any) -> set[str]:
 def stored_values(model: str) -> dict[str, Any]:
     """Of the recipe that trained it, if that lies in its folder. To be read as data only."""
     file = run_folder.recipe_of(model)
-    values = yaml.safe_load(file.read_text(encoding="utf-8")) if file else {}
-    return values if isinstance(values, dict) else {}
+    return run_folder.read_recipe(file.parent) if file else {}
 
 
 def _absolute(path: str) -> str:
@@ -115,24 +114,26 @@ def _absolute(path: str) -> str:
 
 
 def _load_sparing_the_host(path: str, options: dict[str, Any], args: VLNormGRPOConfig) -> Any:
-    """Weights in the type of their file are mapped, and so shared by a node's processes. A cast copies them in each."""
+    """Weights in the type of their file are mapped, and so shared by a node's ranks. A cast copies them in each."""
     plugin = args.deepspeed_plugin
     if plugin and args.bf16 and not plugin.deepspeed_config.get("torch_autocast", {}).get("enabled"):
-        return _load_whole(path, options | {"dtype": "bfloat16"})  # DeepSpeed casts to that, then makes its masters
+        return _load_all_weights(
+            path, options | {"dtype": "bfloat16"}
+        )  # DeepSpeed casts to that, then makes its masters
     if not is_fsdp_enabled() or args.process_index == 0 or options["dtype"] in (None, "auto"):
-        return _load_whole(path, options)
-    # The first process sends these their weights, and memory that is never written takes no room.
-    model = _load_whole(path, options | {"dtype": "auto"})
+        return _load_all_weights(path, options)
+    # Rank 0 sends the others their weights, and memory that is never written takes no room.
+    model = _load_all_weights(path, options | {"dtype": "auto"})
     for parameter in model.parameters():
         parameter.data = torch.empty_like(parameter, dtype=getattr(torch, options["dtype"]))
     return model
 
 
-def _load_whole(path: str, options: dict[str, Any]) -> Any:
+def _load_all_weights(path: str, options: dict[str, Any]) -> Any:
     model, report = create_model_from_path(path, **options, output_loading_info=True)
-    if homeless := sorted(report["unexpected_keys"]):
+    if unplaced := sorted(report["unexpected_keys"]):
         raise InputError(
-            f"{len(homeless)} weights of `{path}`, such as `{homeless[0]}`, have no place in a {type(model).__name__}. "
+            f"{len(unplaced)} weights of `{path}`, such as `{unplaced[0]}`, have no place in a {type(model).__name__}. "
             "Check `architectures` in its config.json."
         )
     return model

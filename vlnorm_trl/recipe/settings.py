@@ -1,9 +1,8 @@
 """A recipe as checked settings. Nothing here loads a model."""
 
 import os
-import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +14,15 @@ from trl import ModelConfig, TrlParser
 
 from .. import shipped
 from ..config import VLNormGRPOConfig
+from ..credentials import WITHHELD, redacted
 from ..errors import InputError, check_range
 from ..ranks import logger
-from ..runs import hub
+from ..runs import hub, run_folder
 from ..sampling.engine_options import check_engine_kwargs, prepare_segments
 from ..trl_internals.versions import with_current_names, with_installed_names
 from . import trust
-from .files import parse_overrides, read_recipe
+from .environment import filled_in
+from .files import parse_overrides, read_chain
 from .foreign import translated
 from .launch import check_deepspeed, check_trackio, check_vllm
 from .precision import with_native_precision
@@ -49,9 +50,7 @@ WITHOUT_TRAINING = {
     "push_to_hub": False,
     "report_to": "none",
 }
-_SECRET = re.compile("token$|key$|secret|password", re.IGNORECASE)
-
-
+_NEVER_STORED = ("hub_token", "resume_from_checkpoint")
 SCHEMAS = (TaskArguments, VLNormGRPOConfig, ModelConfig)
 
 
@@ -61,42 +60,99 @@ class Recipe:
     task: TaskArguments
     training: VLNormGRPOConfig
     model: ModelConfig
-    folder: Path = field(default_factory=Path)
     longest_prompt: Callable[[], int] | None = None  # in tokens, once the data has been read
+
+    def stored_values(self) -> dict[str, Any]:
+        """What the run's recipe.yaml holds. That file goes to the Hub with the model."""
+        return with_current_names(storable(self.values))
 
     def to_yaml(self) -> str:
         """A recipe that needs no other file."""
-        return yaml.safe_dump(with_current_names(without_secrets(self.values)), allow_unicode=True, width=120)
+        return yaml.safe_dump(self.stored_values(), allow_unicode=True, width=120)
+
+
+def storable(values: Mapping[str, Any]) -> dict[str, Any]:
+    """With `<withheld>` in place of each secret, and with values from the environment by name only."""
+    return {key: value for key, value in redacted(values).items() if key not in _NEVER_STORED}
 
 
 def without_secrets(values: Mapping[str, Any]) -> dict[str, Any]:
-    """The values that may be stored with a run, and so go to the Hub with its model."""
-    kept = {key: value for key, value in values.items() if key not in ("hub_token", "resume_from_checkpoint")}
-    if "env" in kept:
-        kept["env"] = {name: value for name, value in kept["env"].items() if not _SECRET.search(name)}
-    return kept
+    """The settings by which two runs are compared. Secret variables are left out, since it is no change of the
+    training whether a recipe or the environment sets them."""
+    kept = storable(values)
+    if kept.get("env"):
+        kept["env"] = {name: value for name, value in kept["env"].items() if WITHHELD not in str(value)}
+    return {key: value for key, value in kept.items() if key != "env" or value}
 
 
 def recipe_values(config: str | None, overrides: Sequence[str] = (), is_a_models: bool = False) -> dict[str, Any]:
-    """Typed values: the defaults, then the recipe, then the overrides."""
-    chain: list[Path] = []
-    written = read_recipe(shipped.find(config, shipped.RECIPES), chain=chain) if config else {}
+    """Typed values: the defaults, then the recipe, then the overrides.
+
+    `is_a_models` says that `config` was found through a model, so that it may be a stranger's wherever it lies.
+    """
     given = with_installed_names(parse_overrides(overrides))
-    merged, problems = translated(with_installed_names(written) | given)
-    values = typed_values(merged, SCHEMAS, problems)
-    # A model's folder comes onto the path only when trusted: a module there could stand in for any library.
-    users = typed_values(translated(given)[0], SCHEMAS)
-    if chain and (is_a_models or trust.is_a_models(chain[0])):
-        stored = typed_values(translated(with_installed_names(written))[0], SCHEMAS)
-        values = trust.screened(stored, users, chain[0])
-        chain = chain if users.get("trust_remote_code") else []
+    chain = read_chain(shipped.find(config, shipped.RECIPES)) if config else []
+    merged, problems = dict(given), []
+    trusted_files = []
+    trusts_everything = _trusts_remote_code(given)
+    for number, (file, written) in enumerate(chain):
+        written = with_installed_names(written)
+        came_with_the_model = is_a_models and number == 0 and not trust.is_own_run(file.parent)
+        if trusts_everything or not (came_with_the_model or trust.may_be_a_strangers(file)):
+            trusted_files.append(file)
+            # A file speaks for those that it extends, unless it was itself reached through a stranger's.
+            if len(trusted_files) == number + 1:
+                trusts_everything = _trusts_remote_code(written | merged)
+        else:
+            written, its_problems = translated(written)
+            problems += its_problems
+            overridden = translated(merged)[0].keys()
+            left_out = trust.keys_to_leave_out(typed_values(written, SCHEMAS), overridden, file)
+            written = {key: value for key, value in written.items() if key not in {*left_out, *overridden}}
+        merged = written | merged
+    merged, more_problems = translated(merged)
+    values = typed_values(merged, SCHEMAS, problems + more_problems)
     if trust.names_own_code(values):
-        beside = [path.resolve().parent for path in chain if path not in shipped.files(shipped.RECIPES).values()]
-        here = [Path.cwd()] if trust.names_own_code(users) or not values.get("code_folders") else []
-        values["code_folders"] = list(dict.fromkeys(map(str, [*(values.get("code_folders") or ()), *here, *beside])))
+        values["code_folders"] = _code_folders(values, given, trusted_files, trusts_everything)
     values = DEFAULTS | values
     values.setdefault("output_dir", f"runs/{Path(config or 'run').stem}")
     return values
+
+
+def _trusts_remote_code(written: Mapping[str, Any]) -> bool:
+    setting = {key: written[key] for key in written.keys() & {"trust_remote_code"}}
+    return bool(typed_values(setting, SCHEMAS).get("trust_remote_code"))
+
+
+def _code_folders(
+    values: Mapping[str, Any], given: Mapping[str, Any], trusted_files: Sequence[Path], trusts_everything: bool
+) -> list[str]:
+    """Where modules are looked for. Never in a stranger's folder: a module there could stand in for any library."""
+    folders = list(values.get("code_folders") or ())
+    command_line_names_code = trust.names_own_code(typed_values(translated(given)[0], SCHEMAS))
+    may_search_here = trusts_everything or not trust.may_be_a_strangers(Path.cwd())
+    if may_search_here and (command_line_names_code or not folders):
+        folders.append(str(Path.cwd()))
+    shipped_files = shipped.files(shipped.RECIPES).values()
+    for file in trusted_files:
+        is_stored_by_a_run = file.name == run_folder.RECIPE_FILE and trust.is_own_run(file.parent)
+        if file not in shipped_files and not is_stored_by_a_run:  # a stored recipe lists its folders itself
+            folders.append(str(file.resolve().parent))
+    return list(dict.fromkeys(folders))
+
+
+def _unused_keys(values: Mapping[str, Any], updates: bool) -> set[str]:
+    """The keys that this command will not read, so that a missing secret among them need not stop it."""
+    prefixes = []
+    if not values.get("use_vllm"):
+        prefixes.append("vllm_")
+    if not values.get("push_to_hub"):
+        prefixes.append("hub_")
+    if not updates:
+        prefixes += ["trackio_", "run_name", "project"]
+    if not updates and values.get("eval_datasets"):
+        prefixes += ["datasets", "dataset_name"]
+    return {key for key in values if key.startswith(tuple(prefixes))}
 
 
 def load_recipe(
@@ -106,19 +162,24 @@ def load_recipe(
     updates: bool = True,
     is_a_models: bool = False,
 ) -> Recipe:
-    values = recipe_values(config, overrides, is_a_models) | dict(forced or {})
+    """`forced` values win over all others. `updates` says whether the model will be trained."""
+    written = recipe_values(config, overrides, is_a_models) | dict(forced or {})
+    values = filled_in(written, _unused_keys(written, updates), trust.names_own_code(written))
     if values["eval_strategy"] == "no":
         values["eval_on_start"] = False
     if not values.get("model_name_or_path"):
         raise InputError("The recipe needs `model_name_or_path`: a Hub id, a folder, or `starter`.")
     os.environ.update({name: str(value) for name, value in values.get("env", {}).items()})
+    if "env" in values:  # a variable that was withheld stays listed, for the next command
+        values["env"] = written["env"] | values["env"]
     _check_extras(values)
     if not updates:
         _leave_out_optimizer_sharding(values)
     if values.get("push_to_hub"):
         hub.check_token(values.get("hub_token"))
     try:
-        task = TaskArguments(**{key: values[key] for key in values.keys() & {f.name for f in fields(TaskArguments)}})
+        task_keys = values.keys() & {field.name for field in fields(TaskArguments)}
+        task = TaskArguments(**{key: values[key] for key in task_keys})
         on_this_machine = with_native_precision(_device_defaults() | values, updates)
         training, model = TrlParser(SCHEMAS[1:]).parse_dict(on_this_machine, allow_extra_keys=True)
     except ValueError as error:
@@ -130,11 +191,11 @@ def load_recipe(
     limit_vllm(training, task.max_prompt_length)
     check_range("soft_punishment_tokens", task.soft_punishment_tokens, 0, training.max_completion_length or 0)
     values |= {"aggregation": str(training.aggregation), "vl_alpha": training.vl_alpha}
-    return Recipe(values, task, training, model, shipped.find(config, shipped.RECIPES).parent if config else Path())
+    return Recipe(values, task, training, model)
 
 
 def limit_vllm(args: VLNormGRPOConfig, longest_prompt: int | None) -> None:
-    """Give vLLM room for a whole response to the longest prompt. It would cut responses short without a word."""
+    """Give vLLM room for a full-length response to the longest prompt. It would truncate responses silently."""
     if not (args.use_vllm and args.vllm_mode == "colocate" and longest_prompt and args.max_completion_length):
         return
     needed = longest_prompt + args.max_completion_length
@@ -142,8 +203,7 @@ def limit_vllm(args: VLNormGRPOConfig, longest_prompt: int | None) -> None:
     if args.vllm_max_model_length < needed:
         raise InputError(
             f"`vllm_max_model_length` is {args.vllm_max_model_length}, but prompts of up to {longest_prompt} tokens "
-            "and "
-            f"`max_completion_length` ({args.max_completion_length}) need {needed}. Raise it, or set it to none."
+            f"and `max_completion_length` ({args.max_completion_length}) need {needed}. Raise it, or set it to none."
         )
 
 
@@ -172,7 +232,7 @@ def _launched_with_deepspeed() -> bool:
 
 
 def _device_defaults() -> dict[str, Any]:
-    """Without these, processes on CPUs would each believe that they are alone."""
+    """Without these, each rank on CPUs would believe that it is alone."""
     if torch.accelerator.is_available():
         return {}
     on_cpu = {"ddp_backend": "gloo"} if _launched_with_deepspeed() else {"use_cpu": True}

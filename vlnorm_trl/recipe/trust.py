@@ -1,25 +1,34 @@
-"""A recipe that lies in a model's folder may be a stranger's, so it runs no code of its choosing.
+"""A file in a model's folder may be a stranger's, so it runs no code and reads no environment variable.
 
-A run's own recipe is known again by a record outside the folder, which training leaves for its user.
+Each file is judged by where it lies, however it was reached. Training leaves two records outside the run folder, by
+which the user's own runs are known again:
+
+- one for the folder, which makes every file in it the user's;
+- one for the code that the recipe names, which still holds after the run is moved, or downloaded again.
 """
 
 import ast
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from huggingface_hub import constants
 
+from .. import shipped
 from ..errors import InputError
+from ..model_folders import model_folders_around
 from ..ranks import logger
+from ..runs import run_folder
+from .environment import references_in
 from .foreign import TRLS_REWARDS
 from .task_settings import path_of
 
-CODE_KEYS = ("trainer_class", "callbacks", "tools", "environment_factory", "rollout_func", "reward_funcs")
+_PART_KEYS = ("trainer_class", "callbacks", "tools", "environment_factory", "rollout_func")
+CODE_KEYS = (*_PART_KEYS, "reward_funcs")
 _VERIFIERS = ("vlnorm_rewards.countdown_reward", "vlnorm_rewards.math_reward")
 _ATTENTION = (None, "eager", "sdpa", "flex_attention", "flash_attention_2", "flash_attention_3")  # others are Hub code
 # Libraries load code by some of their options, so only those known not to are passed on.
@@ -36,50 +45,108 @@ _RECORDED = (*CODE_KEYS, *_HARMLESS_OPTIONS, "generation_kwargs", "attn_implemen
 
 
 def names_own_code(values: Mapping[str, Any]) -> bool:
-    return any(values.get(key) for key in CODE_KEYS[:-1]) or not all(map(_is_shipped, values.get("reward_funcs") or ()))
+    has_own_reward = not all(map(_is_shipped, values.get("reward_funcs") or ()))
+    return has_own_reward or any(values.get(key) for key in _PART_KEYS)
 
 
-def remember(values: Mapping[str, Any]) -> None:
-    """`values` are those that the run's folder holds."""
-    with suppress(OSError):  # without the record, a later command asks for `--trust_remote_code`
-        _record(values).parent.mkdir(parents=True, exist_ok=True)
-        _record(values).touch()
+def may_be_a_strangers(path: Path) -> bool:
+    """Whether `path` is, or lies in, a model's folder that this user did not train."""
+    if path in shipped.files(shipped.RECIPES).values():
+        return False
+    return not all(is_own_run(Path(folder)) for folder in model_folders_around(path))
 
 
-def is_a_models(recipe: Path) -> bool:
-    marks = ("adapter_config.json", "checkpoint-*", "*.safetensors", "pytorch_model*.bin")
-    return recipe.name == "recipe.yaml" and any(any(recipe.parent.glob(mark)) for mark in marks)
+def is_own_run(folder: Path) -> bool:
+    if not (folder / run_folder.RECIPE_FILE).is_file():
+        return False
+    if _exists(_record_of_folder(folder)):
+        return True
+    # An older run has no record of its folder. It may show that the user's code was loaded from this very place.
+    with suppress(InputError, TypeError):
+        stored = run_folder.read_recipe(folder, with_secrets=True)
+        return str(folder.resolve()) in (stored.get("code_folders") or ()) and is_recorded(stored)
+    return False
 
 
-def screened(stored: Mapping[str, Any], users: Mapping[str, Any], recipe: Path) -> dict[str, Any]:
-    """What may be used of a model's recipe, under the values that the user has given."""
-    record = _record(stored)
-    is_own = record.exists() and (not hasattr(os, "getuid") or record.stat().st_uid == os.getuid())
-    if is_own or users.get("trust_remote_code"):
-        return {**stored, **users}
-    values = {key: value for key, value in stored.items() if key not in users}
-    folder = recipe.parent
-    refused = [key for key in (*CODE_KEYS[:-1], "trust_remote_code") if values.get(key)]
-    refused += [key for key, known in _HARMLESS_OPTIONS.items() if {*(values.get(key) or ())} - known]
-    refused += [
-        f"generation_kwargs.{key}" for key in _LOADS_CODE_IN_GENERATION & {*(values.get("generation_kwargs") or ())}
-    ]
-    refused += ["attn_implementation"] if values.get("attn_implementation") not in _ATTENTION else []
-    rewards = [entry for entry in values.get("reward_funcs") or () if not _is_shipped(entry)]
-    refused += [f"reward_funcs: {path_of(entry):.80}" for entry in rewards if not _is_the_users_reward(entry, folder)]
+def is_recorded(stored: Mapping[str, Any]) -> bool:
+    """Whether this user has trained a recipe that names the same code."""
+    return _exists(_record_of_code(stored))
+
+
+def remember(stored: Mapping[str, Any], folder: Path | None = None) -> None:
+    """Record the values of a recipe that has just been stored. With `folder`, record that as the user's too."""
+    with suppress(OSError):  # without the records, a later command asks for `--trust_remote_code`
+        for record in [_record_of_code(stored), *([_record_of_folder(folder)] if folder else [])]:
+            record.parent.mkdir(parents=True, exist_ok=True)
+            record.touch()
+
+
+def keys_to_leave_out(stored: Mapping[str, Any], overridden: Collection[str], recipe: Path) -> set[str]:
+    """Screen a recipe that may be a stranger's. Raises if a value that the user has not overridden could run code."""
+    values = {key: value for key, value in stored.items() if key not in overridden}
+    is_known = is_recorded(stored)
+    # Anyone can copy a recipe, so knowing it does not vouch for code that comes with the model.
+    refused = _loads_the_models_code(values) if is_known else _could_run_code(values, recipe.parent)
     if refused:
         raise InputError(
             f"{recipe} could run code of its choosing, through `{'`, `'.join(refused)}`, and this user has not trained "
             "it here. Read it and what it names, then pass `--trust_remote_code true`; or give those keys yourself."
         )
+    if is_known:
+        return set()
+    if places := references_in({key: value for key, value in values.items() if key not in _DROPPED}):
+        raise InputError(
+            f"{recipe} would read your environment variables, in `{'`, `'.join(places)}`, and this user has not "
+            "trained it here. Read it, then pass `--trust_remote_code true`; or give those keys yourself."
+        )
     if values.get("env"):
         logger.warning(f"`env` of {recipe} is not set without `--trust_remote_code true`.")
-    return {key: value for key, value in values.items() if key not in _DROPPED} | dict(users)
+    return set(_DROPPED)
 
 
-def _record(values: Mapping[str, Any]) -> Path:
-    text = json.dumps({key: values.get(key) or None for key in _RECORDED}, sort_keys=True, default=str)
+def _loads_the_models_code(values: Mapping[str, Any]) -> list[str]:
+    refused = ["trust_remote_code"] if values.get("trust_remote_code") else []
+    for key in (*_HARMLESS_OPTIONS, "generation_kwargs"):
+        options = values.get(key)
+        if isinstance(options, Mapping) and options.get("trust_remote_code"):
+            refused.append(f"{key}.trust_remote_code")
+    return refused
+
+
+def _could_run_code(values: Mapping[str, Any], model_folder: Path) -> list[str]:
+    refused = [key for key in (*_PART_KEYS, "trust_remote_code") if values.get(key)]
+    for key, harmless in _HARMLESS_OPTIONS.items():
+        if set(values.get(key) or ()) - harmless:
+            refused.append(key)
+    for option in _LOADS_CODE_IN_GENERATION.intersection(values.get("generation_kwargs") or ()):
+        refused.append(f"generation_kwargs.{option}")
+    if values.get("attn_implementation") not in _ATTENTION:
+        refused.append("attn_implementation")
+    for entry in values.get("reward_funcs") or ():
+        if not (_is_shipped(entry) or _is_the_users_reward(entry, model_folder)):
+            refused.append(f"reward_funcs: {path_of(entry):.80}")
+    return refused
+
+
+def _record_of_code(stored: Mapping[str, Any]) -> Path:
+    recorded = {key: stored.get(key) or None for key in _RECORDED}
+    # Any key may decide where a value from the environment is sent, so then all of them must match.
+    return _record(dict(stored) if references_in(stored) else recorded)
+
+
+def _record_of_folder(folder: Path) -> Path:
+    """With the time of its recipe, so that a download into the same place is not taken for the run."""
+    return _record([str(folder.resolve()), (folder / run_folder.RECIPE_FILE).stat().st_mtime_ns])
+
+
+def _record(facts: Any) -> Path:
+    text = json.dumps(facts, sort_keys=True, default=str)
     return Path(constants.HF_HOME, "vlnorm", "trained", hashlib.sha256(text.encode()).hexdigest())
+
+
+def _exists(record: Path) -> bool:
+    """HF_HOME may be shared, so another user's record does not count."""
+    return record.exists() and (not hasattr(os, "getuid") or record.stat().st_uid == os.getuid())
 
 
 def _is_shipped(entry: Any) -> bool:
@@ -89,11 +156,12 @@ def _is_shipped(entry: Any) -> bool:
 def _is_the_users_reward(entry: Any, model_folder: Path) -> bool:
     """A reward function without arguments in a file of the current folder. The file is read, not run."""
     module, _, name = path_of(entry).partition(".")
-    file = Path(f"{module}.py").resolve()
+    file = Path(f"{module}.py")
     if not isinstance(entry, str) or not module.isidentifier() or not file.is_file() or Path(module).exists():
+        return False
+    if may_be_a_strangers(file) or file.resolve().is_relative_to(model_folder.resolve()):
         return False
     with suppress(SyntaxError, ValueError):
         functions = [node for node in ast.parse(file.read_bytes()).body if getattr(node, "name", None) == name]
-        takes_columns = any(getattr(getattr(node, "args", None), "kwarg", None) for node in functions)
-        return takes_columns and not file.is_relative_to(model_folder.resolve())
+        return any(isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef) and node.args.kwarg for node in functions)
     return False

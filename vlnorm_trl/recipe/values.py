@@ -11,6 +11,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ..config import check_loss_type
+from ..credentials import redacted
 from ..errors import InputError, check_choice, nearest
 from .files import Unquoted, parse_yaml
 
@@ -57,7 +58,8 @@ def _convert(key: str, value: Any, hint: Any) -> Any:
     if isinstance(value, str):
         return _convert_text(key, value, options)
     if isinstance(value, list) and list in options:
-        return [_convert(key, item, (typing.get_args(options[list]) or (str,))[0]) for item in value]
+        (item_type,) = typing.get_args(options[list]) or (str,)
+        return [_convert(key, item, item_type) for item in value]
     if isinstance(value, dict) and key == "datasets":
         return {name: _untyped(item, keep_text=name != "fraction") for name, item in value.items()}
     if isinstance(value, dict) and dict in options:
@@ -86,7 +88,8 @@ def _convert_text(key: str, text: str, options: dict[Any, Any]) -> Any:
         if float in options:
             return number
     if (dict in options and word.startswith("{")) or (list in options and word.startswith("[")):
-        return _convert(key, parse_yaml(text, f"`{key}`"), options[dict if word.startswith("{") else list])
+        container = dict if word.startswith("{") else list
+        return _convert(key, parse_yaml(text, f"`{key}`"), options[container])
     if typing.get_args(options.get(typing.Literal)) == (False,):  # a name, or false for none: `trackio_static_space_id`
         return False if _TRUTH.get(word) is False else str(text)
     for kind, member in options.items():
@@ -126,4 +129,5 @@ def _untyped(value: Any, keep_text: bool) -> Any:
 
 def _wrong_type(key: str, value: Any, options: dict[Any, Any]) -> InputError:
     expected = " or ".join(_TYPE_NAMES[kind] for kind in options if kind in _TYPE_NAMES) or "text, in quotes"
-    return InputError(f"`{key}` is {value!r:.80}, but must be {expected}.")
+    shown = redacted({key: value})[key]
+    return InputError(f"`{key}` is {shown!r:.80}, but must be {expected}.")

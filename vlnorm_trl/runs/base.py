@@ -11,8 +11,18 @@ from .run_folder import Progress
 
 class RunBase(GRPOTrainer):
     args: VLNormGRPOConfig
+    question_log: Any = None  # a recipe's `QuestionLog`
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         self.progress = Progress()
         super().__init__(*args, **kwargs)
         self._ranks = Ranks(self.accelerator)
+
+    # Small state that changes during training. To add some, override both methods and call `super()`.
+
+    def _extra_state(self) -> dict[str, Any]:
+        """Rank 0 stores this in each checkpoint as JSON, so it must be the same on all ranks."""
+        return {}
+
+    def _load_extra_state(self, state: dict[str, Any]) -> None:
+        """Called on all ranks as a resumed run starts. An older checkpoint may lack any key."""

@@ -30,5 +30,5 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 def as_dialogue(sample: object) -> str:
     """A prompt or a completion as text. Messages stand under their roles."""
     if not isinstance(sample, list):
-        return str(sample)
+        return "" if sample is None else str(sample)  # a row has no prompt if an environment writes it
     return "\n".join(f"{message.get('role')}: {prompt_text([message])}" for message in sample)

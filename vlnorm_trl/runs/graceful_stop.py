@@ -35,9 +35,9 @@ class GracefulStop(Checkpointing):
     def _maybe_log_save_evaluate(
         self, loss: Any, grad_norm: Any, model: Any, trial: Any, *args: Any, **kwargs: Any
     ) -> None:
-        """After each step. If a stop was asked for, all processes save that step, whatever the settings, and leave."""
+        """After each step. If a stop was asked for, all ranks save that step, whatever the settings, and leave."""
         super()._maybe_log_save_evaluate(loss, grad_norm, model, trial, *args, **kwargs)
-        number = self.stop_request.agreed()
+        number = self.stop_request.all_ranks_signal()
         if not number or self.control.should_training_stop:
             return
         step = self.state.global_step
@@ -48,7 +48,7 @@ class GracefulStop(Checkpointing):
             number,
         )
         self.stopped = stopped
-        if self._saved_whole_at == step:
+        if self._exactly_resumable_step == step:
             self.accelerator.wait_for_everyone()
         else:
             with run_patches.saving_all_and_pushing_nothing(self.args):

@@ -35,3 +35,10 @@ class GradientGuard(RunBase):
             )
         self._ranks.warn(f"Step {step} was skipped: its gradient is not finite.")
         return grad_norm
+
+    def _extra_state(self) -> dict[str, Any]:
+        return super()._extra_state() | {"nonfinite_streak": self._nonfinite_streak}
+
+    def _load_extra_state(self, state: dict[str, Any]) -> None:
+        super()._load_extra_state(state)
+        self._nonfinite_streak = state.get("nonfinite_streak", 0)

@@ -46,7 +46,12 @@ def run_launcher(command: list[str]) -> int:
         time.sleep(0.1)
     for number, handler in before.items():
         signal.signal(number, handler)
-    return 128 + signals[0] if status and signals else 128 - status if status < 0 else int(status)
+    return 128 + signals[0] if status and signals else _as_a_shell_gives_it(int(status))
+
+
+def _as_a_shell_gives_it(status: int) -> int:
+    """Python gives -N for a process that signal N has ended."""
+    return 128 - status if status < 0 else status
 
 
 def end_with_the_launcher() -> None:
@@ -97,7 +102,7 @@ def _launch() -> int:
         status = -error.sigval
     else:
         return 0
-    return 128 - status if status < 0 else status
+    return _as_a_shell_gives_it(status)
 
 
 if __name__ == "__main__":

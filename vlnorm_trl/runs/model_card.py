@@ -51,7 +51,7 @@ class RunFacts:
 
 
 def build_card(facts: RunFacts, card_by_trl: ModelCard) -> str:
-    recipe = _read_recipe(facts.run)
+    recipe = run_folder.read_recipe(facts.run)
     datasets = training_datasets({"dataset_name": facts.dataset_name} if facts.dataset_name else recipe)
     base_id = hub_model_id(facts.base_model)
 
@@ -112,12 +112,6 @@ def _read_card(folder: Path) -> str:
 def _is_plain_file(path: Path) -> bool:
     """A model's folder may be a stranger's, and a link in it could lead to any file of the user's."""
     return path.is_file() and not path.is_symlink()
-
-
-def _read_recipe(run: Path) -> dict[str, Any]:
-    file = run / run_folder.RECIPE_FILE
-    values = yaml.safe_load(file.read_text(encoding="utf-8")) if file.exists() else None
-    return values if isinstance(values, dict) else {}
 
 
 def _with_metadata(metadata: ModelCardData, body: str) -> str:

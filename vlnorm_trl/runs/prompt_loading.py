@@ -1,4 +1,4 @@
-"""Loading the training prompts: each batch once, and in an order that a resumed run repeats."""
+"""Loading the training prompts: each batch once, in an order that a resume repeats, and noting which were drawn."""
 
 import copy
 from functools import lru_cache
@@ -52,3 +52,9 @@ class PromptLoading(RunBase):
             for _ in range(epoch):
                 next(iter(sampler), None)
         super()._run_epoch(*args, epoch=epoch, **kwargs)
+
+    def _calculate_rewards(self, inputs: list[Any], prompts: Any, completions: Any, completion_ids_list: Any) -> Any:
+        """Every row that is trained on is scored here first, whichever sampler drew it."""
+        if self.question_log and self.model.training:
+            self.question_log.note(inputs)
+        return super()._calculate_rewards(inputs, prompts, completions, completion_ids_list)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 from accelerate.utils import is_peft_model
 from transformers.utils import get_json_schema
 
+from ..credentials import redacted
 from ..errors import InputError, RunError, first_line
 from ..trl_internals import run_patches
 from ..trl_internals.cards import card_by_trl
@@ -159,7 +160,7 @@ class Publishing(RunBase):
 
     def _card_example(self) -> Example:
         prompt, image_count = example_prompt(self._first_training_row)
-        template_options = dict(self.chat_template_kwargs)
+        template_options = redacted(self.chat_template_kwargs)
         if self.tools:
             template_options["tools"] = [get_json_schema(tool) for tool in self.tools]
         # Spelled out, because a model's own generation config may hold other defaults.

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from accelerate.utils import gather_object, send_to_device
 from torch.optim.lr_scheduler import LambdaLR
+from transformers import TrainerState
+from transformers.trainer_callback import ExportableState
 
 from ..batches import Batch
 from ..config import VLNormGRPOConfig
@@ -17,7 +19,7 @@ from . import run_folder
 
 def checkpoint_to_resume(args: VLNormGRPOConfig, wanted: str | Path | bool | None) -> Path | None:
     run = Path(args.output_dir)
-    last = run_folder.last_whole_checkpoint(run)
+    last = run_folder.last_complete_checkpoint(run)
     if not wanted:
         if last and args.save_strategy != "no":
             raise InputError(
@@ -26,8 +28,8 @@ def checkpoint_to_resume(args: VLNormGRPOConfig, wanted: str | Path | bool | Non
             )
         return None
     checkpoint = last if wanted is True else Path(wanted)
-    if checkpoint is None or not run_folder.is_whole(checkpoint):
-        raise InputError(f"There is no whole checkpoint to resume in {checkpoint or run}.")
+    if checkpoint is None or not run_folder.is_complete(checkpoint):
+        raise InputError(f"There is no complete checkpoint to resume in {checkpoint or run}.")
     return checkpoint
 
 
@@ -42,12 +44,12 @@ def optimizer_settings(optimizer: Any) -> list[dict[str, Any]]:
 def apply_optimizer_settings(optimizer: Any, scheduler: Any, settings: Sequence[dict[str, Any]]) -> None:
     """The schedule keeps its place, and the optimizer its moments."""
     scheduler, groups = getattr(scheduler, "scheduler", scheduler), optimizer.param_groups
-    for group, own in zip(groups, settings, strict=True):
+    for group, wanted in zip(groups, settings, strict=True):
         if stored := group.get("initial_lr"):
-            group["lr"] *= own["initial_lr"] / stored
-        group.update(own)
+            group["lr"] *= wanted["initial_lr"] / stored
+        group.update(wanted)
     if hasattr(scheduler, "base_lrs"):
-        scheduler.base_lrs = [own["initial_lr"] for own in settings]
+        scheduler.base_lrs = [wanted["initial_lr"] for wanted in settings]
     # These give the rate as a function of the step, so a new length or shape of the schedule counts at once too.
     if isinstance(scheduler, LambdaLR):
         rates = [
@@ -63,14 +65,32 @@ def apply_optimizer_settings(optimizer: Any, scheduler: Any, settings: Sequence[
     scheduler._last_lr = rates
 
 
+def restore_callback_attributes(callbacks: Sequence[Any], stored: dict[str, Any]) -> None:
+    """Give each stateful callback what it has counted, such as early stopping's patience. Its arguments stay."""
+    for name, states in stored.items():
+        of_this_class = [callback for callback in callbacks if type(callback).__name__ == name]
+        # For several callbacks of one class, the Trainer appends their states to a list at every save.
+        latest = states[-len(of_this_class) :] if isinstance(states, list) else [states]
+        for callback, state in zip(of_this_class, latest, strict=False):
+            if isinstance(callback, ExportableState):
+                for attribute, value in state.get("attributes", {}).items():
+                    setattr(callback, attribute, value)
+
+
+def callback_states(callbacks: Sequence[Any]) -> dict[str, Any]:
+    """An entry for each stateful callback. The Trainer fails to save one that was added on resuming."""
+    stateful = [callback for callback in callbacks if isinstance(callback, ExportableState)]
+    return TrainerState(stateful_callbacks=stateful).stateful_callbacks
+
+
 def save_micro_batches(checkpoint: Path, batches: list[Batch], args: VLNormGRPOConfig) -> None:
-    """This process's share of the generation batch in training, so that a resumed run can go on inside it."""
+    """This rank's share of the generation batch in training, so that a resumed run can go on inside it."""
     stored = {"settings": _batch_settings(args), "batches": send_to_device(batches, "cpu")}
     torch.save(stored, checkpoint / f"micro_batches_{args.process_index}.pt")
 
 
 def load_micro_batches(checkpoint: Path, args: VLNormGRPOConfig) -> list[Batch] | None:
-    """None unless every process has its own, made under the settings in force. All must call it."""
+    """None unless every rank has its own, made under the settings in force. All ranks must call it."""
     try:
         stored = torch.load(checkpoint / f"micro_batches_{args.process_index}.pt", weights_only=True)
     except (FileNotFoundError, pickle.UnpicklingError):  # the latter if a subclass has put objects in its batch

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
@@ -9,8 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import filelock
+import yaml
 
-from ..errors import InputError
+from ..credentials import redacted
+from ..errors import InputError, first_line
 
 RECIPE_FILE = "recipe.yaml"
 METRICS_FILE = "metrics.jsonl"
@@ -18,6 +21,9 @@ TRAINER_STATE_FILE = "trainer_state.json"
 PROGRESS_FILE = "vlnorm_state.json"
 KEEP_COUNTS_FILE = "dynamic_sampling.json"
 POOL_FILE = "pool.json"
+EXTRA_STATE_FILE = "extra_state.json"
+QUESTIONS_FILE = "questions.json"
+ABANDONED_FOLDER = "_abandoned"  # uploads leave out names that start with an underscore
 CHANGES_FILE = "changes.json"
 QUANTIZATION_FILE = "base_quantization.json"
 INCOMPLETE_MARKER = "_incomplete"
@@ -76,10 +82,35 @@ def load_keep_counts(checkpoint: Path) -> list[list[int]]:
     return json.loads(file.read_text()) if file.exists() else []
 
 
+def save_extra_state(checkpoint: Path, state: dict[str, Any]) -> None:
+    write_atomically(checkpoint / EXTRA_STATE_FILE, json.dumps(state))
+
+
+def load_extra_state(checkpoint: Path) -> dict[str, Any]:
+    file = checkpoint / EXTRA_STATE_FILE
+    return json.loads(file.read_text(encoding="utf-8")) if file.exists() else {}
+
+
+def read_recipe(run: Path, with_secrets: bool = False) -> dict[str, Any]:
+    """The stored recipe as data, or {} if there is none. An older run's file may hold secrets."""
+    file = run / RECIPE_FILE
+    try:
+        values = yaml.safe_load(file.read_text(encoding="utf-8")) if file.exists() else {}
+    except (ValueError, yaml.YAMLError) as error:
+        raise InputError(f"{file} is damaged: {first_line(error)}") from error
+    if not isinstance(values, dict):
+        return {}
+    return values if with_secrets else redacted(values)
+
+
 def read_changes(run: Path) -> list[dict[str, Any]]:
     """For each resume with other settings, `{"step": the last step before, "changed": {key: [old, new]}}`."""
     file = run / CHANGES_FILE
-    return json.loads(file.read_text(encoding="utf-8")) if file.exists() else []
+    changes = json.loads(file.read_text(encoding="utf-8")) if file.exists() else []
+    for change in changes:  # an older run's file may hold secrets
+        for key, pair in change["changed"].items():
+            change["changed"][key] = [redacted({key: value})[key] for value in pair]
+    return changes
 
 
 def described(change: dict[str, Any]) -> str:
@@ -109,17 +140,60 @@ def sole_writer(run: Path) -> Iterator[None]:
 
 
 def checkpoints(run: Path) -> list[Path]:
-    """Whole or not, oldest first."""
+    """Complete or not, oldest first."""
     found = [path for path in run.glob("checkpoint-*") if re.fullmatch(r"checkpoint-\d+", path.name)]
-    return sorted(found, key=lambda path: int(path.name.partition("-")[2]))
+    return sorted(found, key=_step_in_name)
 
 
-def is_whole(checkpoint: Path) -> bool:
+def _step_in_name(checkpoint: Path) -> int:
+    return int(checkpoint.name.removeprefix("checkpoint-"))
+
+
+def is_complete(checkpoint: Path) -> bool:
     return (checkpoint / TRAINER_STATE_FILE).exists() and not (checkpoint / INCOMPLETE_MARKER).exists()
 
 
-def last_whole_checkpoint(run: Path) -> Path | None:
-    return next(filter(is_whole, reversed(checkpoints(run))), None)
+def last_complete_checkpoint(run: Path) -> Path | None:
+    return next(filter(is_complete, reversed(checkpoints(run))), None)
+
+
+# Their names in earlier releases.
+is_whole, last_whole_checkpoint = is_complete, last_complete_checkpoint
+
+
+def step_of(checkpoint: Path) -> int:
+    """Of a complete checkpoint, whatever its folder is called."""
+    return json.loads((checkpoint / TRAINER_STATE_FILE).read_text(encoding="utf-8"))["global_step"]
+
+
+def remove_incomplete_checkpoints(run: Path) -> None:
+    """Left there, one could pass for the newest when old checkpoints are rotated out."""
+    for marker in run.glob(f"checkpoint-*/{INCOMPLETE_MARKER}"):
+        # First, so that what a kill leaves of the folder cannot look complete.
+        marker.with_name(TRAINER_STATE_FILE).unlink(missing_ok=True)
+        shutil.rmtree(marker.parent)
+
+
+def set_aside_later_checkpoints(run: Path, resumed: Path) -> str | None:
+    """After a rollback to `resumed`, move the later checkpoints to where no resume, rotation or upload finds them.
+
+    The history and the settings are copied there too. Returns a message for the user, if anything was moved.
+    """
+    remove_incomplete_checkpoints(run)
+    step = step_of(resumed)
+    later = [path for path in checkpoints(run) if _step_in_name(path) > step and not path.samefile(resumed)]
+    if not later:
+        return None
+    number = 1
+    while (folder := run / ABANDONED_FOLDER / str(number)).exists():
+        number += 1
+    folder.mkdir(parents=True)
+    for name in (RECIPE_FILE, CHANGES_FILE, METRICS_FILE, QUESTIONS_FILE):
+        if (run / name).exists():
+            shutil.copy(run / name, folder)
+    for checkpoint in later:  # the newest goes last, so a kill in between leaves the run where it was
+        checkpoint.rename(folder / checkpoint.name)
+    return f"Going back to step {step}. The {len(later)} later checkpoint(s) have been moved to {folder}."
 
 
 def is_finished(run: Path) -> bool:
@@ -129,7 +203,8 @@ def is_finished(run: Path) -> bool:
 
 def holds_results(run: Path) -> bool:
     """Whether a new run here would overwrite a model, a checkpoint or a history."""
-    return is_finished(run) or bool(checkpoints(run)) or (run / METRICS_FILE).exists() or any(run.glob("*.safetensors"))
+    has_model = is_finished(run) or any(run.glob("*.safetensors"))
+    return has_model or bool(checkpoints(run)) or (run / METRICS_FILE).exists()
 
 
 def recipe_of(model: str) -> Path | None:

@@ -42,12 +42,11 @@ class StopRequest:
         if not self._signal:
             self._signal = number
             STOPPING.set()
-            os.write(
-                2, b"\nStopping once this step is saved. Ctrl-C twice stops at once.\n"
-            )  # `print` is not safe here
+            # `print` is not safe in a signal handler.
+            os.write(2, b"\nStopping once this step is saved. Ctrl-C twice stops at once.\n")
 
-    def agreed(self) -> int:
-        """The signal that any process has got, or 0. All must call it."""
+    def all_ranks_signal(self) -> int:
+        """The signal that any rank has got, or 0. All ranks must call it."""
         agreed = max(gather_object([self._signal])) if self._is_listening else 0
         self._signal = self._signal or agreed
         return agreed

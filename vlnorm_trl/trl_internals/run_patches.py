@@ -2,9 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from trl import GRPOTrainer
+from trl.trainer import grpo_trainer
 
 from .patching import next_call, shadowed
 
@@ -34,6 +37,26 @@ def without_checkpoint_rotation(trainer: GRPOTrainer) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(next_call(trainer, "save_model", save_then_lift_limit))
         yield
+
+
+def saving_into(trainer: GRPOTrainer, folder: Path) -> AbstractContextManager[Any]:
+    """The Trainer can write a checkpoint only into the run folder, where it would overwrite a complete one."""
+    return shadowed(trainer, _get_output_dir=lambda trial: str(folder))
+
+
+def completions_file_prefixed(prefix: str) -> AbstractContextManager[Any]:
+    """TRL names its file of logged completions by the step alone, so an evaluation's would replace the step's."""
+    parquet = grpo_trainer.pq
+
+    def write_table(table: Any, path: str) -> None:
+        parquet.write_table(table, Path(path).with_name(prefix + Path(path).name))
+
+    return shadowed(grpo_trainer, pq=SimpleNamespace(write_table=write_table))
+
+
+def without_logging_completions(trainer: GRPOTrainer) -> AbstractContextManager[Any]:
+    """TRL writes its table at every log, even if the table is empty."""
+    return shadowed(trainer, log_completions=False)
 
 
 def without_jit_checkpoints(args: Any) -> AbstractContextManager[Any]:
