@@ -6,6 +6,7 @@ from trl import GRPOTrainer
 
 from ..config import VLNormGRPOConfig
 from ..ranks import Ranks
+from .quantized_on_cpu import keep_4bit_weights_unpacked
 from .run_folder import Progress
 
 
@@ -17,6 +18,9 @@ class RunBase(GRPOTrainer):
         self.progress = Progress()
         super().__init__(*args, **kwargs)
         self._ranks = Ranks(self.accelerator)
+        for model in (self.model, self.ref_model):
+            if model is not None:
+                keep_4bit_weights_unpacked(model)
 
     # Small state that changes during training. To add some, override both methods and call `super()`.
 
