@@ -14,6 +14,8 @@ from typing import Any
 
 import psutil
 
+from .shutdown_timeout import backport_shutdown_timeout
+
 OWNER = "VLNORM_LAUNCHER_PID"
 ORPHAN_SECONDS = 15
 STOPPING = threading.Event()  # this process is saving a last checkpoint
@@ -91,6 +93,7 @@ def _launch() -> int:
     from torch.distributed.elastic.multiprocessing import SignalException
     from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
 
+    backport_shutdown_timeout()
     signal.signal(signal.SIGTERM, lambda *_: None)  # a scheduler tells the workers too, and their status counts
     try:
         main()
