@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from vlnorm_rewards import countdown_reward, math_reward
-from vlnorm_rewards.pool import shared_pool
+from vlnorm_rewards.pool import shared_workers
 
 COMMANDS = r"""\frac \frac{1}{2} \sqrt \pi \pm \approx \in \le \cup \infty \{ \} \\ \times \sin \sum \int \text{ \pmod
     \overline{3} \begin{pmatrix} \end{pmatrix} \mathbb{Z} \boxed{ <answer> </answer> <think> </think> Answer:"""
@@ -32,7 +32,7 @@ def main(seconds: str = "600") -> None:
         rewards = math_reward([wrap % text], [gold], prompts=[prompt], answer_form=form)
         rewards += countdown_reward([wrap % text], [[1, 2, 10]], [7], prompts=[prompt])
         times.append(time.monotonic() - started)
-        assert set(rewards) <= {0.0, 1.0} and times[-1] < shared_pool().seconds + RESTART_SECONDS
+        assert set(rewards) <= {0.0, 1.0} and times[-1] < shared_workers().seconds + RESTART_SECONDS
 
     while time.monotonic() < deadline:
         neither_raises_or_hangs()

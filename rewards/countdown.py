@@ -30,24 +30,68 @@ def countdown_reward(
     starts_in_think: bool | Sequence[bool] = False,
     **kwargs: Any,
 ) -> list[float]:
-    """1.0 where the last `<answer>` reaches `target` with each of `nums` once and + − × ÷ only, else 0.0.
+    """Reward each completion that solves its CountDown puzzle.
 
-    It may be an equation, all of whose sides equal the target. A wrong answer inside closed tags earns `format_credit`.
+    The last `<answer>` tag must hold an expression that equals the target. It must use each number exactly once, with
+    `+ − × ÷` and brackets only. It may be an equation, if all of its sides equal the target. A completion is never run
+    as code, and a bad one never raises.
+
+    Args:
+        completions (`list[str]` or `list[list[dict]]`):
+            The completions, as text or as conversations. Of a conversation, the assistant's last message is read.
+        nums (`list[list[int]]`):
+            The numbers of each puzzle.
+        target (`list[int]`):
+            The value that each puzzle must reach.
+        format_credit (`float`, *optional*, defaults to `0.0`):
+            The reward for a wrong answer inside closed tags. It must be at least 0 and below 1.
+        prompts (`list[str]` or `list[list[dict]]`, *optional*):
+            The prompt of each completion. TRL passes them. If one ends in `<think>`, its completion must close that.
+        starts_in_think (`bool` or `list[bool]`, *optional*, defaults to `False`):
+            Whether the chat template ends in an open `<think>`, for all rows or for each. A completion must then close
+            it. `VLNormGRPOTrainer` passes this by itself. With `GRPOTrainer`, set it with `functools.partial`.
+        **kwargs:
+            The other columns of the data set, which TRL passes to every reward function. They are not read.
+
+    Returns:
+        `list[float]`: For each completion, 1.0 if its answer is right, `format_credit` if it is wrong, and 0.0 if
+        there is none.
+
+    Raises:
+        `ValueError`: If a list has the wrong length, or `format_credit` is out of range.
+
+    Example:
+
+    ```python
+    >>> from vlnorm_rewards import countdown_reward
+
+    >>> completions = ["<answer>(9 - 4) * 6</answer>", "<answer>5 * 6</answer>"]
+    >>> countdown_reward(completions, nums=[[4, 6, 9], [4, 6, 9]], target=[30, 30])
+    [1.0, 0.0]
+
+    ```
     """
     check_arguments(completions, format_credit, nums=nums, target=target)
-    answers = map(last_answer_tag, answer_texts(completions, prompts or [None] * len(completions), starts_in_think))
-    return [
-        0.0 if not answer else 1.0 if _solves(answer, [*map(int, numbers)], Fraction(str(goal))) else format_credit
-        for answer, numbers, goal in zip(answers, nums, target, strict=True)
-    ]
+    texts = answer_texts(completions, prompts or [None] * len(completions), starts_in_think)
+    rewards = []
+    for text, numbers, goal in zip(texts, nums, target, strict=True):
+        answer = last_answer_tag(text)
+        if not answer:
+            rewards.append(0.0)
+        elif _solves(answer, [int(number) for number in numbers], Fraction(str(goal))):
+            rewards.append(1.0)
+        else:
+            rewards.append(format_credit)
+    return rewards
 
 
 def _solves(answer: str, numbers: list[int], target: Fraction) -> bool:
     if len(answer) > MAX_ANSWER_CHARACTERS:
         return False
     sides = [side.strip() for side in _plain(answer).split("=")]
-    uses_the_numbers = (sorted(_NUMERAL.findall(side)) == sorted(map(str, numbers)) for side in sides)
-    return len(set(sides)) == len(sides) and any(uses_the_numbers) and all(_equals(side, target) for side in sides)
+    repeats_a_side = len(set(sides)) < len(sides)
+    uses_the_numbers = any(sorted(_NUMERAL.findall(side)) == sorted(map(str, numbers)) for side in sides)
+    return uses_the_numbers and not repeats_a_side and all(_equals(side, target) for side in sides)
 
 
 def _plain(answer: str) -> str:

@@ -123,11 +123,18 @@ def final_answers(text: str, forms: Collection[str], parts: int = 1) -> list[str
         return []
     if last == "box":
         return final_boxes(text, parts)
-    answer = last_answer_tag(text) if last == "tag" else _BEFORE_A_LINE.sub("", text[starts[last] + 1 :]).split("\n")[0]
-    answer = (answer or "").partition("</answer>")[0].strip()
-    if last != "tag" and (remark := _NUMBER_AND_REMARK.fullmatch(answer)) and is_idle(remark[2]):
-        answer = remark[1]
-    return final_boxes(answer, parts) if _BOX_OPENING.search(answer) else [answer] if answer else []
+    answer = (last_answer_tag(text) or "") if last == "tag" else _answer_line(text[starts[last] + 1 :])
+    if _BOX_OPENING.search(answer):
+        return final_boxes(answer, parts)
+    return [answer] if answer else []
+
+
+def _answer_line(after_marker: str) -> str:
+    """The first line, without an idle remark after a number."""
+    line = _BEFORE_A_LINE.sub("", after_marker).split("\n")[0]
+    line = line.partition("</answer>")[0].strip()
+    remark = _NUMBER_AND_REMARK.fullmatch(line)
+    return remark[1] if remark and is_idle(remark[2]) else line
 
 
 def _last_marker(text: str, form: str) -> int:

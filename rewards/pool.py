@@ -1,4 +1,4 @@
-"""A pool of killable workers for symbolic checks.
+"""Worker processes for symbolic checks, which are killed when a check passes its limits.
 
 They are plain subprocesses, since `multiprocessing` would import the user's script again and needs a `__main__` guard.
 """
@@ -19,7 +19,7 @@ Check = tuple[str, str | None, str]  # a gold, an answer and the prompt
 
 MAX_CACHED_VERDICTS = 200_000
 STARTUP_SECONDS = 120.0
-_pools: dict[int, "CheckPool"] = {}
+_workers_by_pid: dict[int, "VerifierWorkers"] = {}
 
 
 class _Worker:
@@ -67,7 +67,7 @@ class _Worker:
             deadline.cancel()
 
 
-class CheckPool:
+class VerifierWorkers:
     """Runs checks under limits of time and memory, and remembers verdicts. Any thread may call it."""
 
     def __init__(self, size: int, seconds: float, memory_bytes: int) -> None:
@@ -76,19 +76,19 @@ class CheckPool:
         self._idle: queue.LifoQueue[_Worker] = queue.LifoQueue()  # so that light use starts one process only
         for worker in self._workers:
             self._idle.put(worker)
-        self._verdict = lru_cache(MAX_CACHED_VERDICTS)(self._run_job)
+        self._cached_verdict = lru_cache(MAX_CACHED_VERDICTS)(self._ask_a_worker)
 
     def run(self, checks: Iterable[Check]) -> dict[Check, bool | None]:
         """Each check's verdict; None where it passed a limit."""
         wanted = dict.fromkeys(checks)
         with ThreadPoolExecutor(len(self._workers)) as threads:
-            return dict(zip(wanted, threads.map(self._verdict, wanted), strict=True))
+            return dict(zip(wanted, threads.map(self._cached_verdict, wanted), strict=True))
 
     def close(self) -> None:
         for worker in self._workers:
             worker.stop()
 
-    def _run_job(self, check: Check) -> bool | None:
+    def _ask_a_worker(self, check: Check) -> bool | None:
         worker = self._idle.get()
         try:
             return worker.ask(check)
@@ -96,12 +96,14 @@ class CheckPool:
             self._idle.put(worker)
 
 
-def shared_pool() -> CheckPool:
-    """This process's pool. A forked child gets its own, since it cannot share the parent's pipes."""
-    if (pid := os.getpid()) not in _pools:
+def shared_workers() -> VerifierWorkers:
+    """This process's workers. A forked child gets its own, since it cannot share the parent's pipes."""
+    if (pid := os.getpid()) not in _workers_by_pid:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        size = int(os.environ.get("VLNORM_MATH_WORKERS", min(8, cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1)))))
-        seconds, megabytes = os.environ.get("VLNORM_MATH_SECONDS", 5), os.environ.get("VLNORM_MATH_MEMORY_MB", 1024)
-        _pools.setdefault(pid, CheckPool(max(1, size), float(seconds), int(megabytes) << 20))
-        atexit.register(lambda: _pools[pid].close() if os.getpid() == pid else None)
-    return _pools[pid]
+        cores_per_rank = cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        size = int(os.environ.get("VLNORM_MATH_WORKERS", min(8, cores_per_rank)))
+        seconds = float(os.environ.get("VLNORM_MATH_SECONDS", 5))
+        megabytes = int(os.environ.get("VLNORM_MATH_MEMORY_MB", 1024))
+        _workers_by_pid.setdefault(pid, VerifierWorkers(max(1, size), seconds, megabytes << 20))
+        atexit.register(lambda: _workers_by_pid[pid].close() if os.getpid() == pid else None)
+    return _workers_by_pid[pid]

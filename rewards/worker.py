@@ -16,7 +16,7 @@ def main(seconds: float, memory_bytes: int) -> None:
     logging.disable(logging.WARNING)
     replies, sys.stdout = sys.stdout, sys.stderr
 
-    from .comparing import answers, values
+    from .comparing import answers, rewriting, values
 
     values.same_value("x+x", "2x")  # loads the parser before the first timed check
     with contextlib.suppress(ImportError, ValueError):  # Windows and macOS do not take this limit
@@ -31,7 +31,7 @@ def main(seconds: float, memory_bytes: int) -> None:
         end_after(int(seconds) + 2)
         verdict = None
         with contextlib.suppress(RecursionError, MemoryError):  # past a limit
-            verdict = answers.is_readable(gold) if answer is None else answers.is_right(gold, answer, prompt)
+            verdict = answers.is_readable(gold) if answer is None else rewriting.is_right(gold, answer, prompt)
         end_after(0)
         print(json.dumps(verdict), file=replies, flush=True)
 

@@ -2,94 +2,113 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from itertools import pairwise, product
+from dataclasses import dataclass
+from itertools import product
 
 from ..reading import structure, trees, words
 from ..reading.notation import without_spacing
-from ..reading.numbers import POWER, plain_number
+from ..reading.numbers import plain_number
 from . import values
-from .finished import has_the_golds_form, is_as_finished
+from .chains import stated_values
 
-_OR, _ABOUT, _UNION = re.compile(r"\b(?:l?or|vee)\b"), re.compile(r"\\approx|\\simeq"), r"\\cup(?![a-z])"
+_OR = re.compile(r"\b(?:l?or|vee)\b")
+_APPROX = re.compile(r"\\approx|\\simeq")
+_UNION = r"\\cup(?![a-z])"
 # A few small letters are a product. Anything else is a word, a name or an ordering.
 _PRODUCT = re.compile(r"(?!(?:yes|no|odd|all|red|one|two|six|ten|up)$)(?:[a-z] ?){1,3}|[A-Za-z](?: [A-Za-z])+")
 _RESIDUE = re.compile(r"(?:[A-Za-z] ?\\equiv ?)?(\d+) ?(?:\\pmod ?\{?(\d+)\}?|\( ?\\mod ?(\d+)\))")
 _CLOCK = re.compile(r"\d{1,2}:[0-5]\d")
 _IN_A_BASE = re.compile(r"\(?(-?[\d.]+|[\dA-F]{2,}(?=\)?(?:_\{?1[1-6]\}?)?$))\)?(?:_(\d+)|_\{(\d+)\})?")
 _LAYOUT = re.compile(r"[ (){}]|\\cdot|\\times")
-
-
-def is_right(gold: str, answer: str, prompt: str = "") -> bool:
-    comparison = Comparison(is_as_finished, structure.formulas(prompt))
-    return comparison.same(gold, answer) and comparison.rewrites_what_was_asked(gold, answer)
+_UNORDERED_BRACKETS = ("", "{}")
 
 
 @dataclass(frozen=True)
 class Comparison:
-    accepts: Callable[[str, str], bool]  # what two expressions need beside the same value
-    prompt: Sequence[str] = ()  # its formulas
-    converts: bool = True  # whether one notation may stand for another, such as an inequality for an interval
+    """`same` takes both texts apart, from lists through equations and quantities down to single expressions."""
 
-    def rewrites_what_was_asked(self, gold: str, answer: str) -> bool:
-        """Where a formula of the prompt already equals the gold, the answer must have the gold's form."""
-        strictly, loosely = Comparison(has_the_golds_form, self.prompt, converts=False), Comparison(lambda *_: True)
-        if not self.prompt or strictly.same(gold, answer):
-            return True
-        held = {part for whole in self.prompt for part in (whole, *structure.sides(whole))}
-        held |= {power[0] for whole in self.prompt for power in POWER.finditer(whole)}
-        equal = [one for one, part in product(held, {gold, *structure.list_parts(gold)}) if loosely.same(part, one)]
-        kinds = [number.kind for number in map(plain_number, equal) if number]
-        return not equal or replace(strictly, accepts=partial(has_the_golds_form, ruled_out=kinds)).same(gold, answer)
+    accepts: Callable[[str, str], bool]  # what a gold's and an answer's expression need besides the same value
+    prompt_formulas: Sequence[str] = ()
+    converts: bool = True  # whether one notation may stand for another, such as an inequality for an interval
+    keeps_order: bool = False  # whether a list without brackets must be in the gold's order
 
     def same(self, gold: str, answer: str) -> bool:
-        if (verdict := words.yes_or_no(gold)) and not any(map(str.isdigit, gold)):
-            return verdict == words.yes_or_no(answer)
-        (gold, gold_domain), (answer, domain) = (words.quantified(words.without_prose(text)) for text in (gold, answer))
-        if gold_domain and domain and gold_domain != domain:
+        gold_verdict = words.yes_or_no(gold)
+        if gold_verdict and not any(map(str.isdigit, gold)):
+            return gold_verdict == words.yes_or_no(answer)
+
+        gold, gold_domain = words.quantified(words.without_prose(gold))
+        answer, answer_domain = words.quantified(words.without_prose(answer))
+        if gold_domain and answer_domain and gold_domain != answer_domain:
             return False
         gold, answer = structure.condition(gold), structure.condition(answer)
-        if "mod" not in gold and (residue := _RESIDUE.fullmatch(answer)):
-            answer = residue[1] if int(residue[1]) < int(residue[2] or residue[3]) else answer
-        listed = structure.list_parts(gold)
-        expected = as_intervals(listed, gold)
-        for parts in dict.fromkeys(tuple(structure.list_parts(answer, thousands)) for thousands in (True, False)):
-            given = as_intervals(parts, answer)
+        if "mod" not in gold:
+            answer = _without_modulus(answer)
+        if self.same_list(gold, answer):
+            return True
+
+        gold_parts = structure.list_parts(gold)
+        is_stated_twice = len(gold_parts) == 2 and bool(_OR.search(gold)) and values.same_value(*gold_parts)
+        return is_stated_twice and any(self.same(part, answer) for part in gold_parts)
+
+    def same_list(self, gold: str, answer: str) -> bool:
+        """A single value is a list of one. `1,200` in an answer is tried as one number and as two."""
+        gold_parts = structure.list_parts(gold)
+        expected = as_intervals(gold_parts, gold)
+        readings = dict.fromkeys(tuple(structure.list_parts(answer, thousands)) for thousands in (True, False))
+        for answer_parts in map(list, readings):
+            given = as_intervals(answer_parts, answer)
+            only_one_was_converted = (expected == gold_parts) != (given == answer_parts)
+            if only_one_was_converted and not self.converts:
+                continue
             # One equation can state a whole tuple, set or interval.
-            sides = [structure.sides(own[0]) if len(own) == 1 else [", ".join(own)] for own in (expected, given)]
-            is_equation = all(sides) and max(map(len, sides)) > 1
-            agree = self.same_equation(sides[0], sides[1], answer) if is_equation else self.same_parts(expected, given)
-            if agree and (self.converts or (expected == listed) == (given == list(parts))):
+            gold_sides, answer_sides = _sides_of_list(expected), _sides_of_list(given)
+            if gold_sides and answer_sides and max(len(gold_sides), len(answer_sides)) > 1:
+                agree = self.same_equation(gold_sides, answer_sides, answer)
+            else:
+                agree = self.same_parts(expected, given)
+            if agree:
                 return True
-        is_stated_twice = len(listed) == 2 and bool(_OR.search(gold)) and values.same_value(*listed)
-        return is_stated_twice and any(self.same(part, answer) for part in listed)
+        return False
 
     def same_parts(self, expected: list[str], given: list[str]) -> bool:
         """A list or a set is in any order, with its repeats. A tuple, and values of several names, are in order."""
         if len(expected) == len(given) == 1:
-            expected, given = ([text] for text in structure.matrices_as_tuples(expected[0], given[0]))
-        (gold_brackets, expected), (brackets, given) = structure.unwrapped(expected), structure.unwrapped(given)
+            gold, answer = structure.matrices_as_tuples(expected[0], given[0])
+            expected, given = [gold], [answer]
+        gold_brackets, expected = structure.unwrapped(expected)
+        answer_brackets, given = structure.unwrapped(given)
         if len(expected) != len(given) or not expected:
             return False
-        names = [{found[0] for part in own if len(found := structure.sides(part)) > 1} for own in (expected, given)]
-        if gold_brackets in ("", "{}") and brackets in ("", "{}"):
-            in_order = len(names[0]) > 1 and not names[1] and not any("_" in name for name in names[0])
-            return all(map(self.same_part, expected, given)) if in_order else self._match(expected, given)
-        if not brackets and names[1] in ({*"xyz"[: len(given)]}, {*"abcd"[: len(given)]}):
-            given = sorted(given)  # `y = 2, x = 1` is (1, 2)
-        alike = gold_brackets == brackets or (gold_brackets, brackets) == ("()", "")
-        alike |= (gold_brackets, brackets) == ("", "()") and len(names[0]) > 1
-        alike |= len(expected) > 2 and {gold_brackets, brackets} == {"()", "[]"}  # no interval
-        return alike and all(map(self.same_part, expected, given))
+        gold_names, answer_names = _names(expected), _names(given)
 
-    def _match(self, expected: list[str], given: list[str]) -> bool:
-        left = list(given)
+        if gold_brackets in _UNORDERED_BRACKETS and answer_brackets in _UNORDERED_BRACKETS:
+            # `x = 1, y = 2` has an order. `x_1 = 1, x_2 = 2` only numbers the solutions.
+            names_give_an_order = len(gold_names) > 1 and not any("_" in name for name in gold_names)
+            is_ordered = names_give_an_order or (self.keeps_order and not gold_brackets)
+            if is_ordered and not answer_names:
+                return all(map(self.same_part, expected, given))
+            return self.same_in_any_order(expected, given)
+
+        if not answer_brackets and answer_names in (set("xyz"[: len(given)]), set("abcd"[: len(given)])):
+            given = sorted(given)  # `y = 2, x = 1` is (1, 2)
+        brackets = (gold_brackets, answer_brackets)
+        brackets_agree = (
+            gold_brackets == answer_brackets
+            or brackets == ("()", "")
+            or (brackets == ("", "()") and len(gold_names) > 1)
+            or (set(brackets) == {"()", "[]"} and len(expected) > 2)  # too long for an interval
+        )
+        return brackets_agree and all(map(self.same_part, expected, given))
+
+    def same_in_any_order(self, expected: list[str], given: list[str]) -> bool:
+        unmatched = list(given)
         for part in expected:
-            match = part if part in left else next((other for other in left if self.same_part(part, other)), None)
+            equal_parts = (other for other in unmatched if self.same_part(part, other))
+            match = part if part in unmatched else next(equal_parts, None)
             if match is None:
                 return False
-            left.remove(match)
+            unmatched.remove(match)
         return True
 
     def same_part(self, gold: str, answer: str) -> bool:
@@ -98,130 +117,207 @@ class Comparison:
             return True
         if (verdict := self.same_choice(gold, answer)) is not None:
             return verdict
-        gold_sides, sides = structure.sides(gold), structure.sides(answer)
-        if (gold_sides, sides) != ([gold], [answer]):
-            return bool(gold_sides and sides) and self.same_equation(gold_sides, sides, answer)
-        unions = [structure.split(text, _UNION) for text in (gold, answer)]
-        if len(unions[0]) == len(unions[1]) > 1:
-            return self._match(*unions)
-        if len(unions[0]) == len(unions[1]) and (structure.bracketed(gold) or structure.bracketed(answer)):
-            return self.same_parts([gold], [answer])
-        return self.same_quantity(gold, answer) if (verdict := same_words(gold, answer)) is None else verdict
+
+        gold_sides, answer_sides = structure.sides(gold), structure.sides(answer)
+        if gold_sides != [gold] or answer_sides != [answer]:
+            return bool(gold_sides and answer_sides) and self.same_equation(gold_sides, answer_sides, answer)
+
+        gold_sets, answer_sets = structure.split(gold, _UNION), structure.split(answer, _UNION)
+        if len(gold_sets) == len(answer_sets):
+            if len(gold_sets) > 1:
+                return self.same_in_any_order(gold_sets, answer_sets)
+            if structure.bracketed(gold) or structure.bracketed(answer):
+                return self.same_parts([gold], [answer])
+
+        if (verdict := same_words(gold, answer)) is not None:
+            return verdict
+        return self.same_quantity(gold, answer)
 
     def same_choice(self, gold: str, answer: str) -> bool | None:
         """Of a choice with its value, either counts. None if there is no choice."""
-        (gold_letter, gold_rest), (letter, rest) = words.choice(gold), words.choice(answer)
-        if letter and gold_letter:
-            names_two = words.choice(rest)[0] or any(word in tuple("BCDE") for word in words.words(rest) or ())
-            return letter == gold_letter and not names_two and (not (rest and gold_rest) or self.same(gold_rest, rest))
-        has_a_value = (letter and rest) or (gold_letter and gold_rest)
-        return self.same_part(gold_rest or gold, rest or answer) if has_a_value else None
+        gold_letter, gold_value = words.choice(gold)
+        answer_letter, answer_value = words.choice(answer)
+        if gold_letter and answer_letter:
+            later_words = words.words(answer_value) or ()
+            names_another_letter = words.choice(answer_value)[0] or any(word in tuple("BCDE") for word in later_words)
+            if answer_letter != gold_letter or names_another_letter:
+                return False
+            return not (gold_value and answer_value) or self.same(gold_value, answer_value)
+        if (answer_letter and answer_value) or (gold_letter and gold_value):
+            return self.same_part(gold_value or gold, answer_value or answer)
+        return None
 
     def same_equation(self, gold: list[str], answer: list[str], written: str) -> bool:
-        """`x = 9` and `4 + 5 = 9` state 9. `3x = 9` does not, unless the prompt asks for `3x`."""
-        gold_is_named, is_named = (len(sides) > 1 and structure.is_name(sides[0]) for sides in (gold, answer))
-        is_solved = not structure.has_variable(gold[-1] if gold_is_named else " ".join(gold))
+        """`x = 9` and `4 + 5 = 9` state 9. `3x = 9` does not, unless the prompt asks for `3x`.
+
+        `gold` and `answer` are lists of sides, and `written` is the answer's text.
+        """
+        if len(gold) > 1 and any(map(structure.is_inequality, gold)):  # `3 > 2 = √4` is a chain, and all of it counts
+            return len(gold) == len(answer) and all(map(self.same_part, gold, answer))
+        gold_is_named = len(gold) > 1 and structure.is_name(gold[0])
+        answer_is_named = len(answer) > 1 and structure.is_name(answer[0])
+        gold_is_solved = not structure.has_variable(gold[-1] if gold_is_named else " ".join(gold))
+
         if len(gold) > 1 and len(answer) > 1:
             answer = with_the_golds_arguments(gold[0], answer)
-            if gold_is_named and (is_solved or without_spacing(gold[0]) == without_spacing(answer[0])):
+            if gold_is_named and (gold_is_solved or without_spacing(gold[0]) == without_spacing(answer[0])):
                 return self.same_part(gold[0], answer[0]) and self.states_value(gold[1:], answer[1:], written)
             if self.same_part(gold[0], answer[0]) and self.same_part(gold[-1], answer[-1]):
                 return True
-            if not (is_solved and is_named):  # all true sums would be one equation
-                return not is_solved and self.same_expression(*(f"{own[0]} = {own[-1]}" for own in (gold, answer)))
-        if len(gold) > 1 and not (gold_is_named or is_solved):
+            if not gold_is_solved:
+                return self.same_expression(f"{gold[0]} = {gold[-1]}", f"{answer[0]} = {answer[-1]}")
+            if not answer_is_named:  # as equations, all true sums would be the same
+                return False
+        if len(gold) > 1 and not (gold_is_named or gold_is_solved):
             return False
-        if is_named and structure.bracketed(answer[0]) and len(structure.list_parts(gold[-1])) > 1:
-            gold = [f"({gold[-1]})"]  # the names give the list its order
-        is_asked_for = _LAYOUT.sub("", answer[0]) in (_LAYOUT.sub("", formula) for formula in self.prompt)
-        is_named |= len(answer) > 1 and is_asked_for and structure.has_variable(answer[0])
-        return self.states_value(gold, answer[1:] if is_named else answer, written)
+
+        if answer_is_named and structure.bracketed(answer[0]) and len(structure.list_parts(gold[-1])) > 1:
+            gold = [f"({gold[-1]})"]  # the names in `(a, b) = (4, 5)` give the list its order
+        starts_with_a_name = answer_is_named or (len(answer) > 1 and self.is_asked_for(answer[0]))
+        return self.states_value(gold, answer[1:] if starts_with_a_name else answer, written)
+
+    def is_asked_for(self, side: str) -> bool:
+        """As `m + n` is in "find $m + n$"."""
+        formulas = (_LAYOUT.sub("", formula) for formula in self.prompt_formulas)
+        return structure.has_variable(side) and _LAYOUT.sub("", side) in formulas
 
     def states_value(self, gold: list[str], answer: list[str], written: str) -> bool:
-        """The last side counts. So does the one before it, under ≈ or in a gold that states its value twice."""
-        is_twice = len(gold) > 1 and not structure.has_variable(gold[-2]) and not structure.is_name(gold[-2])
-        is_twice = is_twice and not (plain_number(gold[-1]) and values.same_value(*gold[-2:]))
-        rounded = bool(_ABOUT.search(written))
-        pairs = product(gold[-2:] if is_twice else gold[-1:], answer[-2:] if rounded else answer[-1:])
-        return is_one_value(answer, rounded) and any(self.same(*pair) for pair in pairs)
+        """The gold's last side counts. So does the one before it, if the gold states its value twice."""
+        gold_values = gold[-1:]
+        if len(gold) > 1 and not structure.has_variable(gold[-2]) and not structure.is_name(gold[-2]):
+            is_only_the_working = plain_number(gold[-1]) and values.same_value(gold[-2], gold[-1])
+            gold_values = gold_values if is_only_the_working else gold[-2:]
+        answer_values = stated_values(answer, has_approx=bool(_APPROX.search(written)))
+        return any(self.same(*pair) for pair in product(gold_values, answer_values))
 
     def same_quantity(self, gold: str, answer: str) -> bool:
         """A unit, a base or a percent sign may be left out on one side, but may not differ."""
-        (expected, gold_unit), (given, unit) = words.unit(gold, is_gold=True), words.unit(answer, is_gold=False)
-        if gold_unit and unit and gold_unit != unit:
+        expected, gold_unit = words.unit(gold, is_gold=True)
+        given, answer_unit = words.unit(answer, is_gold=False)
+        if gold_unit and answer_unit and gold_unit != answer_unit:
             return False
-        clocks = [_CLOCK.fullmatch(without_spacing(value)) for value in (expected, given)]
-        if all(clocks) or {gold_unit, unit} & {"am", "pm"}:
-            return len({without_spacing(time).removeprefix("0").removesuffix(":00") for time in (expected, given)}) == 1
-        numerals = [_IN_A_BASE.fullmatch(without_spacing(value)) for value in (expected, given)]
-        if any(bases := [numeral and (numeral[2] or numeral[3]) for numeral in numerals]):
-            same_digits = numerals[0] and numerals[1] and numerals[0][1] == numerals[1][1]
-            return bool(same_digits) and (bases[0] == bases[1] or not all(bases))
+        are_clock_times = all(_CLOCK.fullmatch(without_spacing(value)) for value in (expected, given))
+        if are_clock_times or {gold_unit, answer_unit} & {"am", "pm"}:
+            return _short_clock_time(expected) == _short_clock_time(given)
+        if (verdict := same_in_a_base(expected, given)) is not None:
+            return verdict
+
         readings = [(expected, given)]
-        if (gold_unit == "%") != (unit == "%") and self.converts:
+        if (gold_unit == "%") != (answer_unit == "%") and self.converts:
             readings.append((_hundredths(expected), given) if gold_unit == "%" else (expected, _hundredths(given)))
-        elif bool(gold_unit) != bool(unit) and structure.has_variable(given if gold_unit else expected):
+        elif bool(gold_unit) != bool(answer_unit) and structure.has_variable(given if gold_unit else expected):
             readings.append((gold, answer))  # the unit was an upright variable
         return any(self.same_expression(*reading) for reading in readings)
 
     def same_expression(self, gold: str, answer: str) -> bool:
-        gold, answer = (ratio if plain_number(ratio := text.replace(":", "/")) else text for text in (gold, answer))
+        gold, answer = _ratio_as_fraction(gold), _ratio_as_fraction(answer)
         if without_spacing(gold) == without_spacing(answer):
             return True
         if plain_number(gold):  # the cheaper test comes first
             return self.accepts(gold, answer) and values.same_value(gold, answer)
-        spellings = values.with_free_names_matched(gold, answer, structure.variables(" ".join(self.prompt)))
-        return any(values.same_value(gold, own) and self.accepts(gold, own) for own in spellings)
+        names_in_prompt = structure.variables(" ".join(self.prompt_formulas))
+        spellings = values.with_free_names_matched(gold, answer, names_in_prompt)
+        return any(values.same_value(gold, spelling) and self.accepts(gold, spelling) for spelling in spellings)
 
 
-def is_one_value(sides: Sequence[str], rounded: bool) -> bool:
-    """Each side equals the next, or under ≈ one is a rounding of the other. Anything else is a hedge."""
-    steps = [(a, b) for a, b in pairwise(words.unit(side, False)[0] for side in sides) if not values.same_value(b, a)]
-    return all(rounded and (values.is_a_rounding(a, b) or values.is_a_rounding(b, a)) for a, b in steps)
-
-
-def with_the_golds_arguments(name: str, sides: list[str]) -> list[str]:
+def with_the_golds_arguments(gold_name: str, sides: list[str]) -> list[str]:
     """`f(n) = 3n` from `f(m) = 3m`."""
-    heads = [structure.FUNCTION_OF.fullmatch(without_spacing(head)) for head in (name, sides[0])]
-    golds, own = ((head[1] or head[2]).split(",") if head else [] for head in heads)
-    is_taken = (structure.variables(" ".join(sides)) - {*own}) & {*golds}
-    names = dict(zip(own, golds, strict=True)) if len(golds) == len(own) and not is_taken else {}
-    return [structure.renamed(side, names) for side in sides]
+    gold_arguments, arguments = _arguments(gold_name), _arguments(sides[0])
+    other_variables = structure.variables(" ".join(sides)) - set(arguments)
+    if len(gold_arguments) != len(arguments) or other_variables & set(gold_arguments):
+        return sides
+    new_names = dict(zip(arguments, gold_arguments, strict=True))
+    return [structure.renamed(side, new_names) for side in sides]
 
 
 def as_intervals(parts: Sequence[str], whole: str) -> list[str]:
     """`x < 1 or x > 3` is one union, as is `x < 1 or x = 3`, and `x > 1 and x < 3` one interval."""
-    points = [(s[0], rf"\{{{s[1]}\}}") for part in parts if len(s := structure.split(part, "=")) == 2]
+    equations = [sides for part in parts if len(sides := structure.split(part, "=")) == 2]
+    points = [(name, rf"\{{{value}\}}") for name, value in equations]
     solved = [found for part in parts if (found := structure.interval(part))]
-    if not solved or len(solved + points) != len(parts) or len({name for name, _ in solved + points}) > 1:
+    names = {name for name, _ in solved + points}
+    if not solved or len(solved + points) != len(parts) or len(names) > 1:
         return list(parts)
     intervals = [interval for _, interval in solved + points]
-    for above, below in (intervals, intervals[::-1]) if len(intervals) == 2 and not _OR.search(whole) else ():
-        low, high = above.removesuffix(r", \infty)"), below.removeprefix(r"(-\infty, ")
-        if low != above and high != below and values.is_less(low[1:], high[:-1]):
-            intervals = [f"{low}, {high}"]
-    return [rf"{solved[0][0]} \in " + r" \cup ".join(intervals)]
+    if len(intervals) == 2 and not _OR.search(whole):
+        overlap = _overlap(intervals[0], intervals[1]) or _overlap(intervals[1], intervals[0])
+        intervals = [overlap] if overlap else intervals
+    return [rf"{names.pop()} \in " + r" \cup ".join(intervals)]
 
 
 def same_words(gold: str, answer: str) -> bool | None:
     """A word may change its case. Letters and orderings keep theirs. None unless both are words."""
     expected, given = ("".join(words.words(text) or ()) for text in (gold, answer))
+    if not expected or not given:
+        return None
     is_product = _PRODUCT.fullmatch(gold)
-    is_a_word = given[1:].islower() if is_product else expected[1:].islower() or (expected[1:] and expected.isupper())
-    if expected and (expected == given or (is_a_word and expected.lower() == given.lower())):
+    is_in_capitals = len(expected) > 1 and expected.isupper()
+    is_a_word = given[1:].islower() if is_product else expected[1:].islower() or is_in_capitals
+    if expected == given or (is_a_word and expected.lower() == given.lower()):
         return True
-    return False if expected and given and not is_product else None
+    return None if is_product else False
 
 
-def _hundredths(text: str) -> str:
-    if (number := plain_number(text)) and number.kind in ("whole", "decimal", "fraction", "mixed"):
-        return rf"{text} \times 10^{{-2}}" if number.last_place else str(number.value / 100)
-    return f"({text})/100"
+def same_in_a_base(gold: str, answer: str) -> bool | None:
+    """`52_8` and `52` are the same. None if neither names a base."""
+    expected, given = (_IN_A_BASE.fullmatch(without_spacing(value)) for value in (gold, answer))
+    bases = {numeral[2] or numeral[3] for numeral in (expected, given) if numeral} - {None}
+    if not bases:
+        return None
+    return expected is not None and given is not None and expected[1] == given[1] and len(bases) == 1
 
 
 def is_readable(gold: str) -> bool:
-    if len(parts := structure.unwrapped(structure.list_parts(gold))[1]) > 1:
+    _, parts = structure.unwrapped(structure.list_parts(gold))
+    if len(parts) > 1:
         return all(map(is_readable, parts))
     letter, rest = words.choice(gold)
-    value = words.unit(rest, is_gold=True)[0]
-    return bool(letter or words.words(value)) or trees.value_tree(value) is not None
+    value, _ = words.unit(rest, is_gold=True)
+    if letter or words.words(value):
+        return True
+    before_approx = _APPROX.split(value)[0] or _APPROX.sub("", value)
+    return trees.value_tree(before_approx) is not None
+
+
+def _without_modulus(answer: str) -> str:
+    """2 from `2 (mod 5)`. A number that is not reduced keeps its modulus."""
+    residue = _RESIDUE.fullmatch(answer)
+    return residue[1] if residue and int(residue[1]) < int(residue[2] or residue[3]) else answer
+
+
+def _sides_of_list(parts: list[str]) -> list[str]:
+    return structure.sides(parts[0]) if len(parts) == 1 else [", ".join(parts)]
+
+
+def _names(parts: list[str]) -> set[str]:
+    """The left sides of the parts that are equations."""
+    return {sides[0] for sides in map(structure.sides, parts) if len(sides) > 1}
+
+
+def _arguments(name: str) -> list[str]:
+    """Of a function or a sequence's term."""
+    head = structure.FUNCTION_OF.fullmatch(without_spacing(name))
+    return (head[1] or head[2]).split(",") if head else []
+
+
+def _overlap(above: str, below: str) -> str | None:
+    """`(1, 3]` from `(1, ∞)` and `(-∞, 3]`."""
+    low, high = above.removesuffix(r", \infty)"), below.removeprefix(r"(-\infty, ")
+    do_overlap = low != above and high != below and values.is_less(low[1:], high[:-1])
+    return f"{low}, {high}" if do_overlap else None
+
+
+def _short_clock_time(time: str) -> str:
+    return without_spacing(time).removeprefix("0").removesuffix(":00")
+
+
+def _ratio_as_fraction(text: str) -> str:
+    fraction = text.replace(":", "/")
+    return fraction if plain_number(fraction) else text
+
+
+def _hundredths(text: str) -> str:
+    number = plain_number(text)
+    if number and number.kind in ("whole", "decimal", "fraction", "mixed"):
+        return rf"{text} \times 10^{{-2}}" if number.last_place else str(number.value / 100)
+    return f"({text})/100"

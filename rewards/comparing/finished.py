@@ -7,8 +7,11 @@ from typing import Any
 import sympy
 from sympy.functions.elementary.trigonometric import InverseTrigonometricFunction, TrigonometricFunction
 
-from ..reading.numbers import plain_number
+from ..reading.numbers import PlainNumber, plain_number
 from ..reading.trees import Numeral, written_tree
+
+# The kinds of number that leave nothing to work out.
+EVERYDAY_KINDS = frozenset({"whole", "decimal", "fraction", "mixed"})
 
 _ARITHMETIC = (sympy.Atom, sympy.Add, sympy.Mul, sympy.Pow, sympy.exp, sympy.sinh, sympy.cosh, sympy.Rel, sympy.And)
 # Within a family, one is another's spelling.
@@ -26,17 +29,37 @@ def is_as_finished(gold: str, answer: str) -> bool:
     return _operations(given) <= _operations(expected) and _arithmetic_left(given) <= _arithmetic_left(expected)
 
 
-def has_the_golds_form(gold: str, answer: str, ruled_out: Collection[str] | None = None) -> bool:
-    """The same up to order. If `ruled_out` names the kinds of number that a prompt holds, a decimal or a reduced
-    fraction of another kind may stand for one of those."""
+def has_the_golds_form(gold: str, answer: str) -> bool:
+    """Both are written in the same way, but for the order of terms and factors."""
     expected, given = plain_number(gold), plain_number(answer)
     if expected and given:
-        is_reduced = given.kind != "fraction" or given.numerals[1] == given.value.denominator
-        stands_in = {expected.kind, given.kind} <= {"whole", "decimal", "fraction"} and is_reduced
-        is_same = (expected.kind, expected.numerals) == (given.kind, given.numerals)
-        return is_same or (stands_in and ruled_out is not None and given.kind not in ruled_out)
-    trees = written_tree(gold), written_tree(answer)
-    return None not in trees and _form(trees[0]) == _form(trees[1])
+        return (expected.kind, expected.numerals) == (given.kind, given.numerals)
+    gold_tree, answer_tree = written_tree(gold), written_tree(answer)
+    return gold_tree is not None and answer_tree is not None and _form(gold_tree) == _form(answer_tree)
+
+
+def is_finished_number(gold: str, answer: str, allowed_kinds: Collection[str], required_kinds: Collection[str]) -> bool:
+    """The answer has the gold's form, or is a reduced number of an allowed kind.
+
+    No other kind will do if the gold's is among `required_kinds`.
+    """
+    expected, given = plain_number(gold), plain_number(answer)
+    if (
+        expected
+        and given
+        and given.kind in allowed_kinds
+        and expected.kind not in required_kinds
+        and _is_reduced(given)
+    ):
+        return True
+    return has_the_golds_form(gold, answer)
+
+
+def _is_reduced(number: PlainNumber) -> bool:
+    if number.kind not in ("fraction", "mixed"):
+        return True
+    *_, numerator, denominator = number.numerals
+    return denominator == number.value.denominator and (number.kind == "fraction" or numerator < denominator)
 
 
 def _operations(tree: Any) -> set[Any]:
@@ -51,14 +74,24 @@ def _operations(tree: Any) -> set[Any]:
 
 
 def _arithmetic_left(node: Any) -> int:
+    """How many sums and products of numerals are still to be worked out."""
     if node.is_Add:
-        numbers = sum(all(type(one) is Numeral for one in up + down) for _, up, down in map(_factors, node.args))
-        return max(0, numbers - 1) + sum(map(_arithmetic_left, node.args))
+        numeric_terms = sum(map(_is_made_of_numerals, node.args))
+        return max(0, numeric_terms - 1) + sum(map(_arithmetic_left, node.args))
     _, tops, bottoms = _factors(node)
     if tops == [node]:
         return sum(map(_arithmetic_left, node.args))
-    products = sum(max(0, sum(type(one) is Numeral for one in side) - 1) for side in (tops, bottoms))
+    products = max(0, _count_numerals(tops) - 1) + max(0, _count_numerals(bottoms) - 1)
     return products + sum(map(_arithmetic_left, (*tops, *bottoms)))
+
+
+def _count_numerals(factors: list[Any]) -> int:
+    return sum(type(factor) is Numeral for factor in factors)
+
+
+def _is_made_of_numerals(term: Any) -> bool:
+    _, tops, bottoms = _factors(term)
+    return _count_numerals(tops + bottoms) == len(tops + bottoms)
 
 
 def _factors(node: Any) -> tuple[int, list[Any], list[Any]]:
@@ -76,6 +109,7 @@ def _factors(node: Any) -> tuple[int, list[Any], list[Any]]:
 
 
 def _form(node: Any) -> str:
+    """A text that two expressions share if they differ only in the order of terms and factors."""
     sign, tops, bottoms = _factors(node)
     if (sign, len(tops), bottoms) != (1, 1, []):
         return f"{sign}({' '.join(sorted(map(_form, tops)))})/({' '.join(sorted(map(_form, bottoms)))})"

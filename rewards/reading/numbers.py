@@ -32,6 +32,11 @@ class PlainNumber(NamedTuple):
     last_place: Fraction | None = None  # what its last digit counts, if it could be a rounding
     has_point: bool = False
 
+    @property
+    def may_be_rounded(self) -> bool:
+        """Whether it shows the six places that a rounded answer needs. 0.25 does not, so it means exactly 1/4."""
+        return self.has_point and (self.last_place is None or self.last_place <= 2 * ABSOLUTE_TOLERANCE)
+
 
 def plain_number(text: str) -> PlainNumber | None:
     """A whole number, a decimal, one fraction or mixed number, scientific notation, or one power."""
@@ -44,14 +49,23 @@ def plain_number(text: str) -> PlainNumber | None:
         return PlainNumber(sign * repeating_value(repeating), "decimal", (repeating_value(repeating),))
     for kind, pattern in _KINDS.items():
         if match := pattern.fullmatch(text):
-            written = [numeral.replace(",", "") for numeral in match.groups() if numeral]
-            if (value := _value(kind, *map(Fraction, written))) is None:
-                return None
-            scale = Fraction(10) ** int(written[1]) if kind == "scientific" else 1
-            place = scale * _last_place(written[0]) if kind in ("decimal", "scientific") else None
-            kind = "whole" if kind == "decimal" and value.denominator == 1 else kind
-            return PlainNumber(sign * value, kind, tuple(abs(Fraction(n)) for n in written), place, "." in text)
+            return _number_of_kind(kind, sign, match)
     return None
+
+
+def _number_of_kind(kind: str, sign: int, match: re.Match[str]) -> PlainNumber | None:
+    written = [numeral.replace(",", "") for numeral in match.groups() if numeral]
+    value = _value(kind, *map(Fraction, written))
+    if value is None:
+        return None
+    last_place = None
+    if kind == "decimal":
+        last_place = _last_place(written[0])
+        kind = "whole" if value.denominator == 1 else kind
+    elif kind == "scientific":
+        last_place = _last_place(written[0]) * Fraction(10) ** int(written[1])
+    numerals = tuple(abs(Fraction(numeral)) for numeral in written)
+    return PlainNumber(sign * value, kind, numerals, last_place, has_point="." in match[0])
 
 
 def _value(kind: str, first: Fraction, *rest: Fraction) -> Fraction | None:
@@ -70,7 +84,11 @@ def _value(kind: str, first: Fraction, *rest: Fraction) -> Fraction | None:
 def _last_place(digits: str) -> Fraction:
     """Zeros at the end of a whole number may stand for rounding, but for its first two digits."""
     whole, point, decimals = digits.partition(".")
-    return Fraction(1, 10 ** len(decimals)) if point else Fraction(10 ** (len(whole[2:]) - len(whole[2:].rstrip("0"))))
+    if point:
+        return Fraction(1, 10 ** len(decimals))
+    later_digits = whole[2:]
+    trailing_zeros = len(later_digits) - len(later_digits.rstrip("0"))
+    return Fraction(10**trailing_zeros)
 
 
 def repeating_value(match: re.Match[str]) -> Fraction:
@@ -80,5 +98,7 @@ def repeating_value(match: re.Match[str]) -> Fraction:
 
 def same_number(gold: PlainNumber, answer: PlainNumber) -> bool:
     """A decimal stands for a value if it is right to six places and, so that small numbers differ, to four digits."""
+    if not (gold.has_point or answer.may_be_rounded):
+        return gold.value == answer.value
     tolerance = min(ABSOLUTE_TOLERANCE, RELATIVE_TOLERANCE * abs(gold.value))
-    return abs(gold.value - answer.value) <= (tolerance if gold.has_point or answer.has_point else 0)
+    return abs(gold.value - answer.value) <= tolerance

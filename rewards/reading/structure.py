@@ -1,10 +1,7 @@
 """Take a normalized answer apart: lists, brackets, matrices, inequalities and the sides of an equation."""
 
 import re
-from functools import lru_cache
 from itertools import accumulate
-
-from .notation import MAX_CHARACTERS, normalize
 
 _TOKEN = r"\\[{}]|\\(?:begin|end)(?![a-z])|\\[a-zA-Z]+|\\.|[()\[\]{}]"
 _OPENS, _CLOSES = ("(", "[", "{", r"\{", r"\begin"), (")", "]", "}", r"\}", r"\end")
@@ -21,12 +18,10 @@ _NAME = re.compile(
 FUNCTION_OF = re.compile(r"[A-Za-z](?:\(([a-z](?:, ?[a-z])*)\)|_\{?([kmn])\}?)")  # or a sequence's term
 _SET_BUILDER = re.compile(r"\\\{ ?([a-z]) ?(?:\\in ?\(-\\infty,\\infty\) ?)?(?:[:|]|\\mid|\\middle\|) ?(.+?) ?\\\}")
 _OPERATOR = re.compile(r"\\(?:sqrt|log|ln|exp|a?(?:rc)?(?:sin|cos|tan|cot|sec|csc))")
-_MATH_DELIMITER = re.compile(r"(?<!\\)\$|(?<!\\)\\[()\[\]]|\\(?:begin|end)\{(?:align|equation|eqnarray)\*?\}")
-_PROSE = re.compile(r"(?<![\\\w])(?!sin|cos|tan|log|ln|sqrt)[A-Za-z']{2,}(?![\w^({])|[?:;\n]|[.,](?=\s|$)")
-_TWO_WORDS = re.compile(r"(?<![\\\w{])[A-Za-z]{3,} [A-Za-z]{2,}")
 _MATRIX = re.compile(r"\\begin\{[pb]matrix\}((?:(?!\\begin).)*)\\end\{[pb]matrix\}")
 _IN_BRACKETS = re.compile(r"(\(|\[|\\?\{)(.*?)(\)|\]|\\?\})")
 _PLUS_MINUS, _MINUS_PLUS = re.compile(r"\\pm(?![a-z])"), re.compile(r"\\mp(?![a-z])")
+_ALTERNATIVES = re.compile(r"\\(?:pm|mp|lor|vee)(?![a-z])|\bor\b")
 _EQUALS = r"(?<![<>!])=|\\(?:approx|simeq|in)(?![a-z])"
 _ORDER_SIGN = r"[<>]|\\[lg][et](?![a-z])"
 _FALLING_CHAIN = re.compile(r"\w+(?: ?> ?\w+){2,}")
@@ -54,30 +49,49 @@ def list_parts(text: str, thousands: bool = True) -> list[str]:
     return [value for part in split(text, f"[,;]|{_CONJUNCTION}") if part for value in _both_signs(part)]
 
 
+def lists_alternatives(text: str) -> bool:
+    """Values that are joined by ± or by "or" are in no order."""
+    return _ALTERNATIVES.search(text) is not None
+
+
 def _both_signs(part: str) -> list[str]:
-    choices = (_MINUS_PLUS.sub(lower, _PLUS_MINUS.sub(upper, part)).lstrip("+ ") for upper, lower in ("+-", "-+"))
-    return [part] if part.startswith(r"\{") else list(dict.fromkeys(choices))  # a set lists both itself
+    if part.startswith(r"\{"):  # a set lists both itself
+        return [part]
+    with_upper_sign = _MINUS_PLUS.sub("-", _PLUS_MINUS.sub("+", part))
+    with_lower_sign = _MINUS_PLUS.sub("+", _PLUS_MINUS.sub("-", part))
+    return list(dict.fromkeys(text.lstrip("+ ") for text in (with_upper_sign, with_lower_sign)))
 
 
 def bracketed(text: str) -> tuple[str, list[str]] | None:
     """The brackets, such as "(]" or "{}", and the parts of a text that is one tuple, interval or set."""
     match = _IN_BRACKETS.fullmatch(text)
-    inner = match[2] if match else ""
-    depths = [0, *accumulate((token in _OPENS) - (token in _CLOSES) for token in re.findall(_TOKEN, inner))]
-    if not match or min(depths) < 0 or depths[-1]:
+    if match is None:
         return None
-    is_set = "{" in match[1]
+    opening, inner, closing = match.groups()
+    steps = ((token in _OPENS) - (token in _CLOSES) for token in re.findall(_TOKEN, inner))
+    depths = [0, *accumulate(steps)]
+    if min(depths) < 0 or depths[-1]:  # as in `(1, 2) + (3, 4)`
+        return None
+    brackets = opening[-1] + closing[-1]
+    if "{" in opening:
+        return brackets, list_parts(inner, thousands=", " in inner)
     separator = ", " if ", " in inner and _THOUSANDS.search(inner) else "[,;]"
-    parts = list_parts(inner, thousands=", " in inner) if is_set else split(inner, separator)
-    return (match[1][-1] + match[3][-1], parts) if len(parts) > 1 or is_set else None
+    parts = split(inner, separator)
+    return (brackets, parts) if len(parts) > 1 else None
 
 
 def unwrapped(parts: list[str]) -> tuple[str, list[str]]:
-    return (bracketed(parts[0]) if len(parts) == 1 else None) or ("", parts)
+    """The brackets and parts of a single tuple, interval or set. Any other list has the brackets ""."""
+    single = bracketed(parts[0]) if len(parts) == 1 else None
+    return single or ("", parts)
 
 
 def sides(text: str) -> list[str]:
     return [side for side in split(text, _EQUALS) if side]
+
+
+def is_inequality(text: str) -> bool:
+    return len(split(text, _ORDER_SIGN)) > 1
 
 
 def is_name(text: str) -> bool:
@@ -119,21 +133,15 @@ def matrices_as_tuples(*texts: str) -> tuple[str, ...]:
     """Of rows, or of a vector's entries, if all are written out and no two matrices differ in shape."""
     bodies = [match[1] if match else "" for match in map(_MATRIX.fullmatch, texts)]
     tables = [[split(row, "&") for row in body.split("\\\\") if row.strip()] for body in bodies]
-    if len({len(rows) for rows in tables} - {0}) != 1 or not all(_MATRIX.fullmatch(t) or bracketed(t) for t in texts):
+    row_counts = {len(rows) for rows in tables if rows}
+    all_are_written_out = all(_MATRIX.fullmatch(text) or bracketed(text) for text in texts)
+    if len(row_counts) != 1 or not all_are_written_out:
         return texts
     return tuple(_as_tuple([*map(_as_tuple, rows)]) if rows else text for rows, text in zip(tables, texts, strict=True))
 
 
 def _as_tuple(parts: list[str]) -> str:
     return parts[0] if len(parts) == 1 else f"({', '.join(parts)})"
-
-
-@lru_cache(maxsize=256)
-def formulas(prompt: str) -> list[str]:
-    """A prompt's, normalized: what stands between math delimiters, and what stands between words."""
-    pieces = _MATH_DELIMITER.split(prompt.replace("&=", "="))
-    pieces = [p for p in pieces if not _TWO_WORDS.search(p)] + [part for p in pieces for part in _PROSE.split(p)]
-    return [*filter(None, {normalize(piece).strip(".,&? "): None for piece in pieces if len(piece) <= MAX_CHARACTERS})]
 
 
 def variables(text: str) -> set[str]:

@@ -61,7 +61,7 @@ def _read(latex: str, reader: type[_Reader]) -> Any:
     latex = _PRIMES.sub(lambda primes: f"_{{{'p' * len(primes[0])}}}", latex)
     latex = _TRANSPOSE.sub(r"^{\\text{variableT}}", latex)
     latex = _TAKEN_FOR_CONSTANTS.sub(lambda name: rf"\text{{variable{name[0][-1]}}}", latex)
-    if _TWO_NUMBERS.search(latex):
+    if _TWO_NUMBERS.search(latex) or r"\approx" in latex:  # the library would drop what follows ≈
         return None
     try:
         latex = normalize_latex(latex, _NORMALIZATION)

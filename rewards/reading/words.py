@@ -10,7 +10,18 @@ MEANINGFUL = frozenset(
     except plus minus negative times twice half halves third thirds fourths quarter fifths tenths hundredths double
     triple factorial root sqrt power divided reciprocal sin cos tan log ln exp mod pi inf infinity dozen dozens hundreds
     thousands millions billions zero one two three four five six seven eight nine ten eleven twelve i if unless step
+    but besides apart aside anything nothing neither cannot
+    wrong incorrect impossible invalid excluded excluding rejected
     """.split()  # noqa: SIM905
+)
+# Words that lead up to a value and leave it as it is. There is no end to those that do not, as in "all but 9".
+_INTRODUCING = re.compile(
+    r"""(?:is|are|was|were|be|equals?|equal[ ]to|(?:simplifies|evaluates|reduces|comes|amounts)[ ]to
+    |(?:answer|result|solution|value|total|sum|maximum|minimum|area|length|probability|average|remainder)(?:[ ]of)?
+    |exactly|about|approximately|approx|roughly|around|just|only|therefore|thus|hence|so|then|finally
+    |has|have|had|gets?|got|gives?|gave|makes?|made|takes?|took|pays?|paid|spends?|spent|sells?|sold|buys?|bought
+    |(?:need|cost|earn|save|weigh|measure|contain|obtain|yield|receive|use|travel|walk)(?:s|d|ed)?)$""",
+    re.VERBOSE,
 )
 _HEDGING = frozenset(["or", "maybe", "perhaps", "possibly", "probably", "if", "unless", "actually", "wait"])
 _VERDICTS = ("yes", "no", "true", "false")
@@ -63,19 +74,27 @@ def is_idle(text: str) -> bool:
 
 def without_prose(text: str) -> str:
     """`14` from `The answer is 14`, `Maximum: 14` or `Only 14`."""
-    opening = _UP_TO_A_VERB.match(text) or _LABEL.match(text)
-    if not opening and (opening := _OPENING_WORDS.match(text)):
-        has_a_word = max(map(len, _LETTERS.findall(plain_text(opening[0])))) > 3 and opening[0][-1] in " }"
-        opening = opening if has_a_word and _START_OF_A_NUMBER.match(text, opening.end()) else None
+    opening = _UP_TO_A_VERB.match(text) or _LABEL.match(text) or _words_before_a_number(text)
     return text[opening.end() :].strip() if opening and is_idle(opening[0]) else text
+
+
+def _words_before_a_number(text: str) -> re.Match[str] | None:
+    """`She has` in `She has 9 pens`."""
+    opening = _OPENING_WORDS.match(text)
+    if not opening or opening[0][-1] not in " }" or not _START_OF_A_NUMBER.match(text, opening.end()):
+        return None
+    said = [word.lower() for word in _LETTERS.findall(plain_text(opening[0].replace("}", "} ")))]
+    last_word, last_two_words = said[-1], " ".join(said[-2:])
+    return opening if _INTRODUCING.match(last_word) or _INTRODUCING.match(last_two_words) else None
 
 
 def yes_or_no(text: str) -> str | None:
     """The verdict that is a text's whole first clause, unless a later one takes it back."""
     first, *later = (_LETTERS.findall(clause) for clause in _CLAUSE_END.split(plain_text(text).lower()))
-    is_taken_back = any(_HEDGING & set(said) or (said and said[-1] in _VERDICTS and said != first) for said in later)
     is_verdict = len(first) == 1 and first[0] in _VERDICTS and words(_CLAUSE_END.split(text)[0].strip())
-    return first[0] if is_verdict and not is_taken_back else None
+    hedges = any(_HEDGING & set(clause) for clause in later)
+    gives_another_verdict = any(clause and clause[-1] in _VERDICTS and clause != first for clause in later)
+    return first[0] if is_verdict and not hedges and not gives_another_verdict else None
 
 
 def quantified(text: str) -> tuple[str, str | None]:

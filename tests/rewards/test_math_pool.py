@@ -3,31 +3,36 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import psutil
 import pytest
 
 from vlnorm_rewards import math_answers, math_reward
-from vlnorm_rewards.pool import CheckPool
+from vlnorm_rewards.pool import VerifierWorkers
 
 TOWER = "7^{7^{7^{7^{7}}}} x"
 
 
 @pytest.fixture
 def pool(monkeypatch):
-    pool = CheckPool(size=1, seconds=2, memory_bytes=1 << 30)
-    monkeypatch.setattr(math_answers, "shared_pool", lambda: pool)
+    pool = VerifierWorkers(size=1, seconds=2, memory_bytes=1 << 30)
+    monkeypatch.setattr(math_answers, "shared_workers", lambda: pool)
     yield pool
     pool.close()
 
 
 def test_timeout_is_counted_logged_cached_and_survived(pool, caplog, monkeypatch):
+    (worker,) = pool._workers
+    ask = Mock(wraps=worker.ask)
+    monkeypatch.setattr(worker, "ask", ask)
     metrics, completions = {}, [rf"\boxed{{{TOWER}}}", r"\boxed{x+x}", rf"\boxed{{{TOWER}}}"]
     assert math_reward(completions, ["2x"] * 3, log_metric=metrics.__setitem__) == [0, 1, 0]
     assert metrics == {"math/timeouts": 2}
     assert "2 math answers passed the limit" in caplog.text
-    monkeypatch.setattr(pool, "_run_job", lambda job: pytest.fail("asked again"))
+    assert ask.call_count == 2
     assert math_reward(completions, ["2x"] * 3) == [0, 1, 0]
+    assert ask.call_count == 2
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the memory limit is set on Linux only")
@@ -74,6 +79,6 @@ def test_script_without_main_guard_imports_no_torch_and_leaves_no_process(tmp_pa
     assert states.get(worker) in (None, psutil.STATUS_ZOMBIE)
 
 
-def test_a_check_for_copying_that_runs_out_of_time_does_not_pay(pool):
+def test_a_check_for_copying_that_runs_out_of_time_earns_nothing(pool):
     prompts = ["Simplify $y + y$.", f"Simplify ${TOWER}$."]
     assert math_reward([r"\boxed{x+x}"] * 2, ["2x"] * 2, prompts=prompts) == [1, 0]

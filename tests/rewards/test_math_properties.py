@@ -98,7 +98,7 @@ DISGUISES = {
 }
 
 
-def copies_that_pay(shared, disguise):
+def accepted_copies(shared, disguise):
     rows = [json.loads(line) for line in (shared / "data/math/math500.jsonl").read_text().splitlines()]
     formulas = [map("".join, re.findall(r"\$\$(.+?)\$\$|\$(.+?)\$|\\\[(.+?)\\\]", r["problem"], re.S)) for r in rows]
     rng = random.Random(0)
@@ -109,7 +109,6 @@ def copies_that_pay(shared, disguise):
 
 
 @pytest.mark.parametrize("disguise", DISGUISES)
-def test_copying_the_problem_does_not_pay(shared, disguise):
-    paid = copies_that_pay(shared, disguise)
-    print(paid)
-    assert len(paid) <= 2, paid
+def test_copying_the_problem_earns_nothing(shared, disguise):
+    accepted = accepted_copies(shared, disguise)
+    assert len(accepted) <= 2, accepted

@@ -15,7 +15,7 @@ def rows(path):
     return [json.loads(line) for line in path.read_text().splitlines()]
 
 
-@pytest.mark.parametrize("name", ["math", "math_kinds", "math_finished"])
+@pytest.mark.parametrize("name", ["math", "math_kinds", "math_finished", "math_hedges"])
 def test_cases(cases, name):
     listed = rows(cases / f"{name}.jsonl")
     completions, golds, prompts = ([case.get(key) for case in listed] for key in ("completion", "answer", "prompt"))
