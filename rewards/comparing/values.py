@@ -14,8 +14,8 @@ from ..reading.structure import renamed, variables
 from ..reading.trees import value_tree
 
 _DIGITS = 60
-# How far two exact values are followed in search of a difference.
-_MAX_DIGITS = 3000
+# How far two exact values are followed in search of a difference. Special functions such as Γ are too slow for that.
+_MAX_DIGITS, _MAX_DIGITS_OF_SPECIAL_FUNCTIONS = 1000, 100
 _ANY_INTEGER, _ANY_CONSTANT = re.compile("[kmn]"), re.compile(r"[cCkK](?:_\d)?")
 _MIRRORED = str.maketrans("<>", "><")
 _NO_NUMBER = (AttributeError, TypeError, ValueError, ArithmeticError, NotImplementedError, sympy.PolynomialError)
@@ -60,7 +60,10 @@ def _is_not_zero(difference: Any) -> bool:
 
     A rounding error can pass for a result, but it does not stay the same at another precision.
     """
-    rough, fine = (difference.evalf(digits, maxn=_MAX_DIGITS, strict=True) for digits in (15, _DIGITS))
+    functions = difference.atoms(sympy.Function)
+    is_elementary = all(type(call).__module__.startswith("sympy.functions.elementary") for call in functions)
+    max_digits = _MAX_DIGITS if is_elementary else _MAX_DIGITS_OF_SPECIAL_FUNCTIONS
+    rough, fine = (difference.evalf(digits, maxn=max_digits, strict=True) for digits in (15, _DIGITS))
     return bool(abs(rough - fine) < abs(fine) / 1000)
 
 

@@ -118,6 +118,7 @@ def test_the_exceptions_that_the_manual_lists(answer, golds):
         (r"\frac{1 - 5^{-300}}{4}", "0.250000", "0.25"),
         (r"x + 3^{-200}", r"3^{-200} + x", "x"),
         (r"\sqrt{3 + 2\sqrt{2}}", r"1 + \sqrt{2}", r"1 + \sqrt{3}"),
+        (r"\Gamma(x + 1)", r"x \Gamma(x)", r"\Gamma(x)"),
         (r"\ln 6", r"\ln 2 + \ln 3", r"\ln 7"),
     ],
 )
