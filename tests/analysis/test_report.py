@@ -7,6 +7,9 @@ import yaml
 from scipy import stats
 
 from vlnorm_trl.analysis.summary import difference
+from vlnorm_trl.commands import compare
+from vlnorm_trl.errors import RunError
+from vlnorm_trl.recipe.settings import load_recipe
 
 
 def write_run(folder, scores, finished=True, **recipe):
@@ -73,6 +76,13 @@ def test_intervals_are_students(paired):
         stats.ttest_rel(ours, theirs) if paired else stats.ttest_ind(ours, theirs, equal_var=False)
     ).confidence_interval()
     assert difference(*sides)["margin"] == pytest.approx((interval.high - interval.low) / 2)
+
+
+def test_paired_interval_against_a_table_of_students_t():
+    """The gaps 0.1, 0.2 and 0.3 have a standard deviation of 0.1, and t is 4.303 at two degrees of freedom."""
+    ours = [{"seed": seed, "best_avg": score} for seed, score in ((2, 0.9), (0, 0.2), (1, 0.6))]
+    theirs = [{"seed": seed, "best_avg": score} for seed, score in ((0, 0.1), (1, 0.4), (2, 0.6))]
+    assert difference(ours, theirs)["margin"] == pytest.approx(4.303 * 0.1 / 3**0.5, rel=1e-3)
 
 
 def test_folder_without_runs(vlnorm):
@@ -149,3 +159,44 @@ def test_compare_varies_a_key(vlnorm, small_run, tmp_path):
         1e-3,
     ]
     assert (tmp_path / "c/score_by_setting.png").exists()
+
+
+def planned_runs(vlnorm, monkeypatch, *arguments):
+    """The settings that `compare` would train each run with."""
+    planned = {}
+
+    def load_instead_of_training(commands, jobs):
+        for folder, command in commands.items():
+            config, *overrides = command[command.index("--config") + 1 :]
+            planned[folder.name] = load_recipe(config, overrides).training
+        raise RunError("nothing was trained")
+
+    monkeypatch.setattr(compare, "_train_all", load_instead_of_training)
+    assert "nothing was trained" in vlnorm("compare", *arguments, "--output_dir", "c", "--seeds", 1)[2]
+    return planned
+
+
+def test_compare_defaults_to_the_papers_five_methods(vlnorm, small_run, monkeypatch):
+    names = ["grpo_norm", "dapo_norm", "dr_grpo_norm", "dr_grpo", "vl_norm-alpha1"]
+    assert list(planned_runs(vlnorm, monkeypatch, *small_run)) == [f"{name}-seed42" for name in names]
+
+
+def test_keys_for_other_methods_do_not_reach_the_group_methods(vlnorm, small_run, monkeypatch):
+    for_vl_norm = ["--vl_alpha", 0.5, "--vl_max_length", 99, "--aggregation_scope", "batch"]
+    methods = ["--methods", "prompt_mean", "balanced", "vl_norm", "--vary", "vl_min_length", 2, 4]
+    planned = planned_runs(vlnorm, monkeypatch, *small_run, *for_vl_norm, *methods)
+    assert {
+        name: (args.aggregation, args.aggregation_scope, args.vl_alpha, args.vl_max_length, args.vl_min_length)
+        for name, args in planned.items()
+    } == {
+        "prompt_mean-seed42": ("prompt_mean", "group", 1, None, 1),
+        "balanced-seed42": ("balanced", "group", 1, None, 1),
+        "vl_norm-alpha0.5-vl_min_length2-seed42": ("vl_norm", "batch", 0.5, 99, 2),
+        "vl_norm-alpha0.5-vl_min_length4-seed42": ("vl_norm", "batch", 0.5, 99, 4),
+    }
+
+
+def test_the_group_methods_have_names_in_a_report(vlnorm, tmp_path):
+    for aggregation in ("dapo", "prompt_mean", "balanced"):
+        write_run(tmp_path / "runs" / aggregation, [0.1, 0.2], aggregation=aggregation, seed=0)
+    assert "Too few seeds to tell from DAPO Norm: Balanced, Prompt mean." in vlnorm("report", "runs")[1]

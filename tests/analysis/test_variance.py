@@ -1,6 +1,7 @@
 import itertools
 import json
 import math
+import re
 import statistics
 
 import formula
@@ -8,8 +9,11 @@ import pytest
 import torch
 from harness import flat, load, make_trainer, response
 
-from vlnorm_trl.analysis.gradients import CountSketch, choose_parameters, sample_pool
-from vlnorm_trl.analysis.variance import ESTIMATORS, BatchShape, Pool, fit_exponent, measure
+from vlnorm_trl.analysis.exponent import fit_exponent
+from vlnorm_trl.analysis.gradients import CountSketch, choose_parameters, sample_responses
+from vlnorm_trl.analysis.variance import ESTIMATORS, BatchShape, SampledResponses, measure
+from vlnorm_trl.analysis.variance_report import variance_report
+from vlnorm_trl.errors import RunError
 
 # A policy of up to three tokens from {stop, a, b}, with its own logits at each position: 15 responses in all.
 LOGITS = torch.tensor([[-0.5, 0.0, 0.2], [0.0, 0.3, 0.0], [0.1, 0.0, -0.2]], dtype=torch.float64, requires_grad=True)
@@ -27,12 +31,19 @@ REWARDS = [float(1 in tokens[1:] or tokens == (0,)) for tokens in RESPONSES]
 SHAPE = BatchShape(groups=1, group_size=3, max_length=3)
 
 
+def weights_of_one_group(lengths, rewards, mode, alpha):
+    if mode != "balanced":
+        return formula.weights(lengths, "dapo" if mode == "prompt_mean" else mode, alpha or 0, vl_max_length=3)
+    sides = [[length for length, other in zip(lengths, rewards, strict=True) if other == reward] for reward in rewards]
+    return [len(side) / len(lengths) / sum(side) for side in sides]
+
+
 def enumerated(mode, alpha):
     """The true mean and variance, over all batches of three."""
     mean, second_moment = torch.zeros(9, dtype=torch.float64), 0.0
     for batch in itertools.product(range(len(RESPONSES)), repeat=3):
         rewards = [REWARDS[i] for i in batch]
-        xs = formula.weights([LENGTHS[i] for i in batch], mode, alpha or 0, vl_max_length=3)
+        xs = weights_of_one_group([LENGTHS[i] for i in batch], rewards, mode, alpha)
         centre, spread = statistics.fmean(rewards), statistics.stdev(rewards) + 1e-4
         gradient = sum(x * (REWARDS[i] - centre) / spread * SCORES[i] for x, i in zip(xs, batch, strict=True))
         chance = CHANCES[list(batch)].prod()
@@ -40,16 +51,16 @@ def enumerated(mode, alpha):
     return mean, float(second_moment - mean.square().sum())
 
 
-def sampled_pool(responses, seed=0):
+def enumerable_sample(responses, seed=0):
     picks = CHANCES.multinomial(responses, replacement=True, generator=torch.Generator().manual_seed(seed))[None]
-    return Pool(SCORES[picks].float(), torch.tensor(LENGTHS)[picks].float(), torch.tensor(REWARDS)[picks])
+    return SampledResponses(SCORES[picks].float(), torch.tensor(LENGTHS)[picks].float(), torch.tensor(REWARDS)[picks])
 
 
 def test_recovers_the_known_mean_and_variance_of_an_enumerable_policy():
-    result = measure(sampled_pool(2048), SHAPE, batches=12_000)
+    result = measure(enumerable_sample(2048), SHAPE, batches=12_000)
     rows, errors = {row["method"]: row for row in result["methods"]}, {}
     plain = enumerated("dr_grpo", None)[0]
-    for name in ("GRPO Norm", "DAPO Norm", "VL Norm α=0", "VL Norm α=0.5", "VL Norm α=1"):
+    for name in ("GRPO Norm", "DAPO Norm", "VL Norm α=0", "VL Norm α=0.5", "VL Norm α=1", "Prompt mean", "Balanced"):
         mean, variance = enumerated(*ESTIMATORS[name])
         scale = float(mean @ plain / (plain @ plain))
         angle = math.degrees(math.acos(min(1, torch.cosine_similarity(mean, plain, 0))))
@@ -70,7 +81,7 @@ def papers_world(exponent=1.0, signal=1.0, lengths=(4, 200)):
     lengths = torch.randint(*lengths, (8, 128), generator=generator).float()
     rewards = torch.randint(2, (8, 128), generator=generator).float()
     noise = torch.randn(8, 128, 32, generator=generator) * lengths[..., None] ** (exponent / 2)
-    return Pool(noise + signal * (2 * rewards[..., None] - 1), lengths, rewards)
+    return SampledResponses(noise + signal * (2 * rewards[..., None] - 1), lengths, rewards)
 
 
 def test_under_the_papers_assumptions_table_1_holds_and_alpha_1_wins():
@@ -85,9 +96,85 @@ def test_under_the_papers_assumptions_table_1_holds_and_alpha_1_wins():
 
 @pytest.mark.parametrize("exponent", [0.0, 1.0, 2.0])
 def test_exponent_is_recovered_whatever_each_prompts_scale(exponent):
-    pool = papers_world(exponent, signal=0)
-    fit = fit_exponent(pool.lengths, pool.scores.square().sum(-1) * torch.arange(1, 9)[:, None] ** 3)
+    sample = papers_world(exponent, signal=0)
+    fit = fit_exponent(sample.lengths, sample.scores.square().sum(-1) * torch.arange(1, 9)[:, None] ** 3)
     assert fit["low"] < exponent < fit["high"] < fit["low"] + 0.1
+
+
+def test_exponents_interval_covers_the_truth_about_as_often_as_it_claims():
+    generator, covered = torch.Generator().manual_seed(0), 0
+    for _ in range(200):
+        lengths = (5 + 0.6 * torch.randn(4, 32, generator=generator)).exp().round().clamp(max=384)
+        heavy_tail = (0.6 * torch.randn(4, 32, generator=generator)).exp()
+        fit = fit_exponent(lengths, torch.arange(1, 5)[:, None] * lengths**0.75 * heavy_tail)
+        covered += fit["low"] <= 0.75 <= fit["high"]
+    assert 180 <= covered <= 197
+
+
+def report_on(sample):
+    return variance_report(sample, BatchShape(groups=2, group_size=32, max_length=200), {"model": "made up"})
+
+
+def small_world(exponent=1.0, lengths=(4, 200)):
+    sample = papers_world(exponent, signal=0, lengths=lengths)
+    return SampledResponses(sample.scores[:2], sample.lengths[:2], sample.rewards[:2])
+
+
+def test_gives_an_answer_without_any_reward():
+    sample = small_world()
+    sample.rewards.fill_(0.1)  # the mean of these is not exactly 0.1
+    report = report_on(sample)
+    numbers, table = report.numbers, report.tables[0]
+    assert numbers["noise_exponent"]["low"] < 1 < numbers["noise_exponent"]["high"]
+    assert (numbers["exponent"], numbers["advantage_exponent"], numbers["suggested_alpha"]) == (None, None, 1)
+    picks = torch.randint(256, (4000, 64), generator=torch.Generator().manual_seed(0))
+    inverse, noise = 1 / sample.lengths.flatten()[picks], sample.scores.square().sum(-1).flatten()[picks]
+    expected = 1 - ((inverse / inverse.mean(1, keepdim=True)).square() * noise).mean() / noise.mean()
+    saved = {row["method"]: row["noise_saved"]["value"] for row in numbers["methods"]}
+    assert saved["VL Norm α=1"] == pytest.approx(float(expected), abs=0.015)
+    assert saved["VL Norm α=0"] == pytest.approx(0, abs=1e-6)
+    assert report.findings[0].startswith("Gradient noise grows with length")
+    assert report.findings[2].startswith("Try α = 1.")
+    assert "no prompt's rewards vary" in report.findings[2]
+    assert (list(table.header), list(report.figures)) == (["method", "saved, noise alone"], ["noise"])
+
+
+def test_a_few_solved_responses_do_not_decide_the_noise_exponent():
+    sample = small_world()
+    sample.rewards.zero_()
+    sample.rewards.scatter_(1, sample.lengths.topk(2, largest=False).indices, 1)
+    report = report_on(sample)
+    assert report.numbers["noise_exponent"]["value"] == pytest.approx(1, abs=0.06)
+    assert report.numbers["advantage_exponent"]["value"] < -0.5
+    assert report.numbers["exponent"]["value"] < 0.5
+    assert "only 4 of 256 responses. Measuring with the rewards would take at least 1,100." in report.findings[2]
+    assert "saved, with advantages" not in report.tables[0].header
+
+
+def test_suggests_equal_weights_where_noise_does_not_grow():
+    report = report_on(small_world(exponent=-0.5))
+    assert report.findings[0].startswith("Gradient noise falls with length")
+    assert report.numbers["suggested_alpha"] == 0
+
+
+def test_says_how_many_responses_it_would_take():
+    generator = torch.Generator().manual_seed(0)
+    lengths = torch.randint(20, 200, (1, 32), generator=generator).float()
+    report = report_on(
+        SampledResponses(torch.randn(1, 32, 1, generator=generator), lengths, rewards=torch.zeros(1, 32))
+    )
+    assert report.numbers["suggested_alpha"] is None
+    needed = re.search(
+        r"32 responses cannot tell which α is best. That would take roughly ([\d,]+)", report.findings[2]
+    )
+    assert int(needed[1].replace(",", "")) >= 64
+
+
+def test_a_sample_that_is_all_masked_is_an_error():
+    sample = small_world()
+    sample.lengths.zero_()
+    with pytest.raises(RunError, match="max_completion_length"):
+        report_on(sample)
 
 
 def test_says_when_it_cannot_tell():
@@ -102,16 +189,16 @@ def test_says_when_it_cannot_tell():
     )
 
 
-def test_pool_holds_each_responses_own_gradient(tiny, tmp_path):
-    pool, names = sample_pool(make_trainer(tiny, tmp_path), [{"prompt": "0"}, {"prompt": "1"}], 4, None, 8192)
+def test_sample_holds_each_responses_own_gradient(tiny, tmp_path):
+    sample, names = sample_responses(make_trainer(tiny, tmp_path), [{"prompt": "0"}, {"prompt": "1"}], 4, None, 8192)
     assert names == [f"model.layers.1.self_attn.{letter}_proj.weight" for letter in "qkv"]
     model = load(tiny)
     rows = [response(number, member) for number in (0, 1) for member in range(4)]
     parameters = [model.get_parameter(name) for name in names]
     expected = torch.stack([flat(torch.autograd.grad(formula.log_probs(model, r).sum(), parameters)) for r in rows])
-    scores = pool.scores.flatten(0, 1).double()
+    scores = sample.scores.flatten(0, 1).double()
     torch.testing.assert_close(scores @ scores.T, expected @ expected.T, rtol=1e-3, atol=1e-3)
-    assert pool.lengths.flatten().tolist() == [len(row["ids"]) for row in rows]
+    assert sample.lengths.flatten().tolist() == [len(row["ids"]) for row in rows]
 
 
 def test_fused_qkv_is_found(models):
@@ -132,3 +219,8 @@ def test_variance_command(vlnorm, tmp_path):
     assert f"power {numbers['exponent']['value']:.2f}" in out
     assert f"{numbers['methods'][0]['variance']:.3g}" in (tmp_path / "v/report.html").read_text()
     assert (tmp_path / "v/deviation.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "v/noise.png").read_bytes().startswith(b"\x89PNG")
+    assert out.index(f"power {numbers['noise_exponent']['value']:.2f}") < out.index("Balanced")
+    released_keys = "setting exponent token_variance mean_gradient_resolved methods best_alpha alphas_within_noise"
+    assert numbers.keys() >= {*released_keys.split(), "lengths", "deviations"}
+    assert all(min(of_prompt) > 0 for of_prompt in numbers["gradient_noise"])

@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from ..batches import Row, round_up
 from ..errors import InputError
 from ..trainer import VLNormGRPOTrainer
-from .variance import Pool
+from .variance import SampledResponses
 
 _QKV = re.compile(r"\.(\d+)\.(?:\w+\.)*(?:[qkv]_proj|qkv_proj|c_attn|query_key_value)\..*weight$")
 
@@ -55,36 +55,36 @@ class CountSketch:
         self._signs = (torch.randint(2, (length,), generator=generator, dtype=torch.int8) * 2 - 1).to(device)
 
     def __call__(self, parts: torch.Tensor | Sequence[torch.Tensor]) -> torch.Tensor:
-        """Of one vector, or of tensors on any devices, end to end."""
+        """Sketch one vector, or the concatenation of tensors that may lie on different devices."""
         parts = [parts] if isinstance(parts, torch.Tensor) else parts
         vector = torch.cat([part.flatten().to(self._sums.device, torch.float32) for part in parts])
         return vector.new_zeros(self.size).index_add_(0, self._sums, vector * self._signs)
 
 
-def sample_pool(
+def sample_responses(
     trainer: VLNormGRPOTrainer, rows: Sequence[Row], responses: int, pattern: str | None, sketch_size: int
-) -> tuple[Pool, list[str]]:
-    """The pool of `responses` for each row, and the names of the parameters that its gradients are taken on."""
+) -> tuple[SampledResponses, list[str]]:
+    """Sample `responses` for each row. Also returns the names of the parameters that the gradients are taken on."""
     trainer.model.eval().requires_grad_(False)
     dequantize(trainer.model, choose_parameters(trainer.model, pattern))
     chosen = choose_parameters(trainer.model, pattern)
     parameters = [parameter.requires_grad_() for parameter in chosen.values()]
     sketch = CountSketch(sum(p.numel() for p in parameters), sketch_size, parameters[0].device)
     shape = (len(rows), responses)
-    pool = Pool(torch.zeros(*shape, sketch.size), torch.zeros(shape), torch.zeros(shape))
+    sample = SampledResponses(torch.zeros(*shape, sketch.size), torch.zeros(shape), torch.zeros(shape))
 
-    group = trainer.num_generations_eval
+    in_full_groups = round_up(responses, trainer.num_generations_eval)
     for number, row in enumerate(tqdm(rows, "Prompts")):
-        rollouts = trainer.sample_and_score([dict(row) for _ in range(round_up(responses, group))])[:responses]
+        rollouts = trainer.sample_and_score([dict(row) for _ in range(in_full_groups)])[:responses]
         rewards = trainer.total_rewards(rollouts)
-        pool.rewards[number] = rewards.nan_to_num(rewards.nanmean().nan_to_num().item())  # unscored: no advantage
-        has_signal = len(pool.rewards[number].unique()) > 1  # without it every advantage is 0
+        # A response that no reward function scored takes the mean, and so has no advantage.
+        mean_reward = rewards.nanmean().nan_to_num().item()
+        sample.rewards[number] = rewards.nan_to_num(mean_reward)
         for index, rollout in enumerate(rollouts):
             ids = rollout.generated.completion_ids
             if trainer.args.mask_truncated_completions and ids[-1] not in trainer.eos_token_ids:
                 continue
-            pool.lengths[number, index] = len(ids)
-            if has_signal:
-                gradients = torch.autograd.grad(trainer.response_log_prob(rollout), parameters, materialize_grads=True)
-                pool.scores[number, index] = sketch(gradients).cpu()
-    return pool, list(chosen)
+            gradients = torch.autograd.grad(trainer.response_log_prob(rollout), parameters, materialize_grads=True)
+            sample.scores[number, index] = sketch(gradients).cpu()
+            sample.lengths[number, index] = len(ids)
+    return sample, list(chosen)

@@ -1,4 +1,4 @@
-"""A report: a table in the terminal, and in a folder its numbers, PNGs and one self-contained page."""
+"""A report: its findings and a table in the terminal, and in a folder its numbers, PNGs and a self-contained page."""
 
 import base64
 import json
@@ -51,8 +51,9 @@ def publish(report: Report, folder: Path) -> None:
     page = jinja2.Environment(autoescape=True).from_string(template).render(report=report, images=images)
     write_atomically(folder / PAGE_FILE, page)
 
+    print(printable("\n".join(report.findings)))
     print_table(report.tables[0].header, report.tables[0].rows)
-    print(printable("\n".join([*report.findings, f"The report is {folder / PAGE_FILE}."])))
+    print(printable(f"The report is {folder / PAGE_FILE}."))
 
 
 def _finite(value: Any) -> Any:

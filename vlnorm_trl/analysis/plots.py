@@ -64,22 +64,44 @@ def score_against(key: str, scores: Mapping[str, Mapping[Any, Sequence[float]]],
     return figure
 
 
-def deviation_against_length(lengths: np.ndarray, deviations: np.ndarray, exponent: float | None) -> Figure:
-    figure, axes = _axes("response length (tokens)", "squared deviation / its prompt's mean")
-    usable = (deviations > 0) & (lengths > 0)
-    relative = (deviations / np.maximum(deviations.mean(1, keepdims=True), 1e-300))[usable]
-    x = lengths[usable]
-    axes.loglog(x, relative, ".", alpha=0.2, markersize=4, label="a response")
+def against_length(
+    lengths: np.ndarray, values: np.ndarray, label: str, fit: Mapping[str, float] | None, assumed: float
+) -> Figure:
+    """Each response's value against its length, with the fitted power law and the one that the paper assumes.
+
+    `lengths` and `values` have shape (prompts, responses).
+    """
+    figure, axes = _axes("response length (tokens)", f"{label}, prompts on a common scale")
+    x, y = _on_a_common_scale(lengths, values, fit["value"] if fit else 0.0)
+    axes.loglog(x[y > 0], y[y > 0], ".", alpha=0.3, markersize=4, label="a response")
     bins = np.array_split(np.argsort(x), min(8, len(x)))
-    axes.plot([x[b].mean() for b in bins], [relative[b].mean() for b in bins], "ko", label="mean of an eighth")
-    span = np.array([x.min(), x.max()])
-    for power, style, name in ((1.0, "k:", "the paper's"), (exponent, "C1-", "fitted")):
-        if power is not None:
-            axes.plot(span, span**power / np.mean(x**power), style, label=f"{name} exponent, {power:.2f}")
+    axes.plot([x[b].mean() for b in bins], [y[b].mean() for b in bins], "ko", label="mean of an eighth of them")
+
+    def draw_power_law(exponent: float, style: str, name: str) -> None:
+        ends = np.array([x.min(), x.max()])
+        axes.plot(ends, np.mean(y / x**exponent) * ends**exponent, style, label=name)
+
+    if fit:
+        name = f"fitted exponent: {fit['value']:.2f} (95% interval {fit['low']:.2f} to {fit['high']:.2f})"
+        draw_power_law(fit["value"], "C1-", name)
+    draw_power_law(assumed, "k:", f"the paper's assumption: {assumed:g}")
     axes.xaxis.set_major_formatter(LogFormatter())
     axes.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
     axes.legend(fontsize="small")
     return figure
+
+
+def _on_a_common_scale(lengths: np.ndarray, values: np.ndarray, exponent: float) -> tuple[np.ndarray, np.ndarray]:
+    """The fit gives each prompt a factor of its own. This replaces them all by their geometric mean."""
+    prompts = []
+    for prompt_lengths, prompt_values in zip(lengths.astype(float), values, strict=True):
+        unmasked = prompt_lengths > 0
+        if prompt_values[unmasked].any():
+            prompts.append((prompt_lengths[unmasked], prompt_values[unmasked]))
+    factors = np.array([np.mean(y / x**exponent) for x, y in prompts])
+    common_factor = np.exp(np.log(factors).mean())
+    rescaled = [y * common_factor / factor for (_, y), factor in zip(prompts, factors, strict=True)]
+    return np.concatenate([x for x, _ in prompts]), np.concatenate(rescaled)
 
 
 def alpha_sweep(rows: Sequence[Mapping[str, Any]], key: str, label: str) -> Figure:

@@ -52,7 +52,7 @@ def read_history(folder: Path) -> list[Entry]:
         return []
     text = file.read_text(encoding="utf-8")
     if file.name == run_folder.METRICS_FILE:
-        return [json.loads(line) for line in text.split("\n")[:-1]]  # a kill can cut the last line short
+        return [json.loads(line) for line in text.split("\n")[:-1]]  # a kill can leave the last line incomplete
     return json.loads(text)["log_history"]
 
 
@@ -72,11 +72,12 @@ def group_by_method(runs: Sequence[Run]) -> dict[str, list[Run]]:
     for run in runs:
         name = method_name(run.recipe) if run.recipe else str(run.path)
         steps = [str(change["step"]) for change in run.changes if change["changed"].keys() - _SAME_METHOD]
-        by_name[name + f", changed at step {' and '.join(steps)}" * bool(steps)].append(run)
+        if steps:
+            name += f", changed at step {' and '.join(steps)}"
+        by_name[name].append(run)
     methods = defaultdict(list)
     for name, alike in by_name.items():
-        keys = {key for run in alike for key in run.recipe if key not in _NOT_PART_OF_A_METHOD}
-        differing = sorted(key for key in keys if any(run.recipe.get(key) != alike[0].recipe.get(key) for run in alike))
+        differing = sorted(_differing_keys([run.recipe for run in alike]))
         for run in alike:
             detail = ", ".join(f"{key}={run.recipe.get(key, 'default')}" for key in differing)
             methods[f"{name} ({detail})" if detail else name].append(run)
@@ -85,14 +86,13 @@ def group_by_method(runs: Sequence[Run]) -> dict[str, list[Run]]:
 
 def varied_key(methods: Mapping[str, Sequence[Run]]) -> str | None:
     """The one setting, if there is just one, of which a method has run with several values."""
-    values: dict[str, set[str]] = defaultdict(set)
-    for name in methods:
-        values[name.partition(" (")[0]].add(name)
-    recipes = [[methods[name][0].recipe for name in names] for names in values.values() if len(names) > 1]
-    keys = {
-        key
-        for alike in recipes
-        for key in {key for recipe in alike for key in recipe} - set(_NOT_PART_OF_A_METHOD)
-        if any(recipe.get(key) != alike[0].get(key) for recipe in alike)
-    }
+    recipes_by_family = defaultdict(list)
+    for name, runs in methods.items():
+        recipes_by_family[name.partition(" (")[0]].append(runs[0].recipe)
+    keys = {key for recipes in recipes_by_family.values() for key in _differing_keys(recipes)}
     return keys.pop() if len(keys) == 1 else None
+
+
+def _differing_keys(recipes: Sequence[Mapping[str, Any]]) -> set[str]:
+    keys = {key for recipe in recipes for key in recipe if key not in _NOT_PART_OF_A_METHOD}
+    return {key for key in keys if any(recipe.get(key) != recipes[0].get(key) for recipe in recipes)}

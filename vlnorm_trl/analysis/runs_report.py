@@ -34,15 +34,21 @@ def runs_report(runs: Sequence[Run], baseline: str | None = None) -> Report:
     per_run = {
         name: [summarize_run(run, k, goals[baselines[name]]) for run in group] for name, group in methods.items()
     }
-    tests = len(MEASURES) * sum(name != own for name, own in baselines.items())
+    compared_methods = [name for name in methods if name != baselines[name]]
+    tests = len(MEASURES) * len(compared_methods)
 
     summaries: dict[str, Any] = {}
     for name, group in per_run.items():
-        own = baselines[name]
-        gaps = {} if name == own else {key: difference(group, per_run[own], tests, key) for key in MEASURES}
+        its_baseline = baselines[name]
+        gaps = {}
+        if name != its_baseline:
+            gaps = {key: difference(group, per_run[its_baseline], tests, key) for key in MEASURES}
         summaries[name] = {
             **{key: spread([run[key] for run in group]) for key in _STATISTICS},
-            **{"baseline": own, "difference": gaps.get("best_avg"), "differences": gaps, "runs": group},
+            "baseline": its_baseline,
+            "difference": gaps.get("best_avg"),
+            "differences": gaps,
+            "runs": group,
         }
     first = next(iter(goals))
     return Report(
@@ -71,13 +77,18 @@ def _baselines(methods: Methods, chosen: str | None) -> dict[str, str]:
     chosen = chosen or ("DAPO Norm" if "DAPO Norm" in families else families[0])
     check_choice("--baseline", chosen, dict.fromkeys([*methods, *families]))
     first = chosen if chosen in methods else next(name for name in methods if _family(name) == chosen)
-    alike = {name: chosen + name.removeprefix(_family(name)) for name in methods}
-    return {name: own if own in methods and len(families) > 1 else first for name, own in alike.items()}
+    baselines = {}
+    for name in methods:
+        under_same_settings = chosen + name.removeprefix(_family(name))
+        baselines[name] = under_same_settings if under_same_settings in methods and len(families) > 1 else first
+    return baselines
 
 
 def _goal(baseline: Sequence[Run], k: int) -> float | None:
     """The baseline's final score, if that is above where it began."""
-    start, final = (fmean(evaluations(run.history)[index][f"eval_avg@{k}"] for run in baseline) for index in (0, -1))
+    scored = [evaluations(run.history) for run in baseline]
+    start = fmean(entries[0][f"eval_avg@{k}"] for entries in scored)
+    final = fmean(entries[-1][f"eval_avg@{k}"] for entries in scored)
     return final if final > start else None
 
 
@@ -98,9 +109,8 @@ def _figures(methods: Methods, per_run: Mapping[str, Any], k: int) -> dict[str, 
     finals: dict[str, dict[Any, list[float]]] = defaultdict(dict)
     for name, group in methods.items():
         value = group[0].recipe.get(varied, "default")
-        finals[_family(name)][value if isinstance(value, int | float) else str(value)] = [
-            run["final_avg"] for run in per_run[name]
-        ]
+        position = value if isinstance(value, int | float) else str(value)
+        finals[_family(name)][position] = [run["final_avg"] for run in per_run[name]]
     caption = f"Final Avg@{k} against {varied}: a dot for each run, and a line through the means."
     return {"score_by_setting": (plots.score_against(varied, finals, f"final Avg@{k}"), caption), **figures}
 
@@ -109,18 +119,17 @@ def _findings(summaries: dict[str, Any], runs: Sequence[Run]) -> list[str]:
     findings, undecided = [], defaultdict(list)
     for name, summary in summaries.items():
         gaps, baseline = summary["differences"], summary["baseline"]
-        findings += [
-            f"{name} is {'above' if gap['value'] > 0 else 'below'} {baseline} by {abs(gap['value']):.3f}, beyond "
-            "noise, "
-            f"in its {MEASURES[key]} score."
-            for key, gap in gaps.items()
-            if gap["within_noise"] is False
-        ]
+        for key, gap in gaps.items():
+            if gap["within_noise"] is False:
+                side = "above" if gap["value"] > 0 else "below"
+                size = abs(gap["value"])
+                findings.append(
+                    f"{name} is {side} {baseline} by {size:.3f}, beyond noise, in its {MEASURES[key]} score."
+                )
         verdicts = {gap["within_noise"] for gap in gaps.values()}
         if verdicts and False not in verdicts:
-            undecided[f"{'Too few seeds to tell from' if None in verdicts else 'Within noise of'} {baseline}"].append(
-                name
-            )
+            opening = "Too few seeds to tell from" if None in verdicts else "Within noise of"
+            undecided[f"{opening} {baseline}"].append(name)
     findings += [f"{sentence}: {', '.join(names)}." for sentence, names in undecided.items()]
     for name, summary in summaries.items():
         if fallen := [run for run in summary["runs"] if run["fell"]]:
@@ -162,12 +171,14 @@ def _course_table(summaries: dict[str, Any], k: int, goals: Mapping[str, float |
     rows = []
     for name, summary in summaries.items():
         runs, steps, goal = summary["runs"], summary["steps_to_baseline"], goals[summary["baseline"]]
-        reach, trying = "–", sum(run["had_goal"] for run in runs)
-        if trying:
+        runs_with_a_goal = sum(run["had_goal"] for run in runs)
+        if not runs_with_a_goal:
+            reach = "–"
+        elif not steps["n"]:
+            reach = f"{goal:.3f}: never"
+        else:
             seconds = _shown(summary["seconds_to_baseline"]["mean"], form=".0f")
-            reach = f"{goal:.3f}: " + (
-                f"{steps['mean']:.0f} steps, {seconds} s ({steps['n']}/{trying})" if steps["n"] else "never"
-            )
+            reach = f"{goal:.3f}: {steps['mean']:.0f} steps, {seconds} s ({steps['n']}/{runs_with_a_goal})"
         rows.append(
             [
                 name,
@@ -182,15 +193,18 @@ def _course_table(summaries: dict[str, Any], k: int, goals: Mapping[str, float |
     return Table("The course of training", header, rows, caption * has_goal)
 
 
+def _steps_with_remarks(run: Mapping[str, Any]) -> str:
+    remarks = {"(unfinished)": not run["finished"], "(settings changed)": run["changes"], "(fell)": run["fell"]}
+    return " ".join([str(run["last_step"]), *(remark for remark, applies in remarks.items() if applies)])
+
+
 def _runs_table(per_run: dict[str, list[dict[str, Any]]], k: int) -> Table:
     rows = [
         [
             run["run"],
             name,
             "–" if run["seed"] is None else run["seed"],
-            f"{run['last_step']}{'' if run['finished'] else ' (unfinished)'}"
-            + " (settings changed)" * bool(run["changes"])
-            + " (fell)" * run["fell"],
+            _steps_with_remarks(run),
             *(_shown(run[key]) for key in ("best_avg", "final_avg", "monotonicity")),
         ]
         for name, group in per_run.items()

@@ -1,8 +1,8 @@
 """The paper's statistics over runs, and whether a difference is more than noise."""
 
-import math
+import warnings
 from collections.abc import Sequence
-from statistics import StatisticsError, correlation, fmean, stdev, variance
+from statistics import StatisticsError, correlation, fmean, stdev
 from typing import Any
 
 from scipy import stats
@@ -24,12 +24,16 @@ def monotonicity(scores: Sequence[float]) -> float | None:
 
 def summarize_run(run: Run, k: int, goal: float | None) -> dict[str, Any]:
     """Pass@k is that of the checkpoint with the best Avg@k, as in the paper."""
-    key, scored = f"eval_avg@{k}", evaluations(run.history)
+    key = f"eval_avg@{k}"
+    scored = evaluations(run.history)
     best = max(scored, key=lambda entry: entry[key])
     final = scored[-1][key]
+    reaching = [entry for entry in scored if goal is not None and entry[key] >= goal - 1e-12]
     # A goal that the run met before any training says nothing about it.
-    is_a_goal = goal is not None and not (scored[0]["step"] == 0 and scored[0][key] >= goal - 1e-12)
-    reached = next((entry for entry in scored if goal is not None and is_a_goal and entry[key] >= goal - 1e-12), {})
+    met_at_the_start = bool(reaching) and reaching[0]["step"] == 0
+    had_goal = goal is not None and not met_at_the_start
+    reached = reaching[0] if had_goal and reaching else {}
+    fall_threshold = min(LARGE_FALL, max(LARGE_FALL / 2, best[key] / 4))
     return {
         "run": str(run.path),
         "seed": run.recipe.get("seed"),
@@ -39,9 +43,9 @@ def summarize_run(run: Run, k: int, goal: float | None) -> dict[str, Any]:
         "pass_at_best": best.get(f"eval_pass@{k}"),
         "final_avg": final,
         "mean_avg": fmean(entry[key] for entry in scored),
-        "fell": best[key] - final >= min(LARGE_FALL, max(LARGE_FALL / 2, best[key] / 4)),
+        "fell": best[key] - final >= fall_threshold,
         "changes": run.changes,
-        "had_goal": is_a_goal,
+        "had_goal": had_goal,
         "monotonicity": monotonicity([entry[key] for entry in scored]),
         "steps_to_baseline": reached.get("step"),
         "seconds_to_baseline": reached.get("train_seconds"),
@@ -64,14 +68,18 @@ def difference(
     gap = fmean(ours) - fmean(theirs)
     if min(len(ours), len(theirs)) < 2:
         return {"value": gap, "margin": None, "within_noise": None}
-    by_seed = {run["seed"]: run[key] for run in baseline}
-    if len(by_seed) == len(baseline) == len(runs) and {run["seed"] for run in runs} == by_seed.keys():
-        parts = [[run[key] - by_seed[run["seed"]] for run in runs]]
-    else:
-        parts = [ours, theirs]
-    errors = [variance(part) / len(part) for part in parts]
-    if sum(errors) < 1e-20:  # equal gaps on few seeds say nothing about the noise
+
+    baseline_by_seed = {run["seed"]: run[key] for run in baseline}
+    seeds = {run["seed"] for run in runs}
+    is_paired = seeds == baseline_by_seed.keys() and len(seeds) == len(runs) == len(baseline)
+    samples = [[run[key] - baseline_by_seed[run["seed"]] for run in runs]] if is_paired else [ours, theirs]
+    if all(stdev(sample) < 1e-10 for sample in samples):  # equal gaps on few seeds say nothing about the noise
         return {"value": gap, "margin": None, "within_noise": True if abs(gap) < 1e-12 else None}
-    freedom = sum(errors) ** 2 / sum(error**2 / (len(part) - 1) for error, part in zip(errors, parts, strict=True))
-    margin = float(stats.t.ppf(1 - 0.025 / comparisons, freedom)) * math.sqrt(sum(errors))
+
+    with warnings.catch_warnings():
+        # SciPy warns of a side whose scores are all equal, though the other side's spread gives a sound interval.
+        warnings.filterwarnings("ignore", "Precision loss", RuntimeWarning)
+        test = stats.ttest_1samp(samples[0], 0) if is_paired else stats.ttest_ind(ours, theirs, equal_var=False)
+    low, high = test.confidence_interval(1 - 0.05 / comparisons)
+    margin = float(high - low) / 2
     return {"value": gap, "margin": margin, "within_noise": abs(gap) <= margin}

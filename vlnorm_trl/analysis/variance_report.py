@@ -1,77 +1,117 @@
-"""The words, tables and figures of `vlnorm variance`."""
+"""The tables and figures of `vlnorm variance`."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any
 
+from matplotlib.figure import Figure
+
+from ..errors import RunError
 from . import plots
 from .page import Report, Table
-from .variance import BatchShape, Pool, measure, squared_deviations
+from .variance import BatchShape, SampledResponses, measure
+from .variance_findings import Result, findings, format_saving, has_enough_contrasts, suggested_alpha
 
-_HEADER = ("method", "variance", "predicted", "CV", "predicted", "angle", "noise", "scale", "direction error")
-_CAPTION = (
-    "Variance and CV are those of one batch's gradient; each prediction is the paper's Table 1 with the measured V. "
-    "Angle and scale set the mean gradient against the plain policy gradient over M; an angle below its noise is "
-    "not told from 0, and ± is a 95% interval. The direction error is (variance + squared bias across the plain "
-    "gradient) / squared length along it."
-)
+Row = Mapping[str, Any]
+
+# The title of each column, the key that it needs in a row, and how it is written.
+_COLUMNS: list[tuple[str, str, Callable[[Row], str]]] = [
+    ("method", "method", lambda row: row["method"]),
+    ("saved, noise alone", "noise_saved", lambda row: format_saving(row["noise_saved"])),
+    ("saved, with advantages", "variance_saved", lambda row: format_saving(row["variance_saved"])),
+    ("variance", "variance", lambda row: f"{row['variance']:.3g}"),
+    ("predicted", "predicted_variance", lambda row: f"{row['predicted_variance']:.3g}"),
+    ("CV", "cv", lambda row: f"{row['cv']:.2f}"),
+    ("predicted CV", "predicted_cv", lambda row: f"{row['predicted_cv']:.2f}"),
+    ("angle", "angle", lambda row: f"{row['angle']:.1f}°"),
+    ("angle noise", "angle_noise", lambda row: f"{row['angle_noise']:.1f}°"),
+    ("scale", "scale", lambda row: f"{row['scale']:.2f} ± {row['scale_margin']:.2f}"),
+    ("direction error", "direction_error", lambda row: f"{row['direction_error']:.2f}"),
+]
+# What the caption says if a column is shown.
+_EXPLANATIONS = {
+    "noise_saved": (
+        "A saving is the share of a batch gradient's variance that a method removes, against equal weights of the same "
+        "total. Its 95% interval is in brackets. With noise alone, every advantage is taken as ±1 at random."
+    ),
+    "variance": "Variance is that of one batch's gradient. The prediction is the paper's Table 1 with the measured V.",
+    "cv": (
+        "CV is the gradient's standard deviation over the norm of its mean. Angle and scale compare the mean gradient "
+        "with the plain policy gradient over M. An angle below its noise cannot be told from 0, and ± is a 95% "
+        "interval. The direction error is (variance + squared bias across the plain gradient) / squared length "
+        "along it."
+    ),
+}
 
 
-def variance_report(pool: Pool, shape: BatchShape, setting: dict[str, Any]) -> Report:
-    result = measure(pool, shape)
-    rows, exponent = result["methods"], result["exponent"]
-    deviations = squared_deviations(pool, shape.scale_rewards)
-    figures = {
-        "deviation": (
-            plots.deviation_against_length(pool.lengths.numpy(), deviations.numpy(), exponent and exponent["value"]),
-            "Squared deviation of each response's gradient from its prompt's mean, against its length.",
-        ),
-        "variance": (plots.alpha_sweep(rows, "variance", "variance"), "Variance of a batch's gradient under VL Norm."),
-    }
-    if result["mean_gradient_resolved"]:
-        figures["cv"] = (plots.alpha_sweep(rows, "cv", "CV"), "Noise per unit of mean gradient under VL Norm.")
+def variance_report(sample: SampledResponses, shape: BatchShape, setting: dict[str, Any]) -> Report:
+    if not sample.lengths.any():
+        raise RunError("Every response was truncated and masked. Raise `max_completion_length`.")
+    if not sample.gradient_noise().any():
+        raise RunError("Every gradient is 0 on the chosen parameters. Give `--parameters` others.")
+    result = measure(sample, shape)
+    deviations = sample.squared_deviations(shape.scale_rewards)
     setting = setting | {"prompts with signal": int(deviations.any(1).sum())} | asdict(shape)
     return Report(
         kind="variance",
         title=f"Gradient variance of {setting['model']}",
-        findings=[_exponent_finding(exponent), _alpha_finding(result, shape)],
-        tables=[
-            Table("Aggregations", _HEADER, [_cells(row) for row in rows], _CAPTION),
-            Table("Setting", ("name", "value"), list(setting.items())),
-        ],
-        figures=figures,
-        numbers={"setting": setting, **result, "lengths": pool.lengths.tolist(), "deviations": deviations.tolist()},
+        findings=findings(result, sample.lengths.numel()),
+        tables=[_methods_table(result), Table("Setting", ("name", "value"), list(setting.items()))],
+        figures=_length_figures(sample, shape, result) | _alpha_figures(result),
+        numbers={
+            "setting": setting,
+            **result,
+            "suggested_alpha": suggested_alpha(result),
+            "lengths": sample.lengths.tolist(),
+            "rewards": sample.rewards.tolist(),
+            "gradient_noise": sample.gradient_noise().tolist(),
+            "deviations": deviations.tolist(),
+        },
     )
 
 
-def _cells(row: dict[str, Any]) -> list[str]:
-    cells = [row["method"], f"{row['variance']:.3g}", f"{row['predicted_variance']:.3g}"]
-    if "cv" not in row:
-        return cells + ["–"] * 6
-    return [
-        *cells,
-        *(f"{row[key]:.2f}" for key in ("cv", "predicted_cv")),
-        *(f"{row[key]:.1f}°" for key in ("angle", "angle_noise")),
-        f"{row['scale']:.2f} ± {row['scale_margin']:.2f}",
-        f"{row['direction_error']:.2f}",
-    ]
+def _methods_table(result: Result) -> Table:
+    """A column that has nothing to say is left out."""
+    rows = result["methods"]
+    shown = {key for _, key, _ in _COLUMNS if all(row.get(key) is not None for row in rows)}
+    if not has_enough_contrasts(result):
+        shown.discard("variance_saved")
+    if not result["token_variance"]:
+        shown -= {"variance", "predicted_variance"}
+    header = [title for title, key, _ in _COLUMNS if key in shown]
+    cells = [[write(row) for _, key, write in _COLUMNS if key in shown] for row in rows]
+    caption = " ".join(text for key, text in _EXPLANATIONS.items() if key in shown)
+    return Table("Aggregations", header, cells, caption)
 
 
-def _exponent_finding(exponent: dict[str, float] | None) -> str:
-    if exponent is None:
-        return "Response lengths do not vary enough to fit an exponent."
-    verdict = "inside" if exponent["low"] <= 1 <= exponent["high"] else "outside"
-    return (
-        f"Squared deviation grows as length to the power {exponent['value']:.2f} (95% interval {exponent['low']:.2f} "
-        f"to {exponent['high']:.2f}). The paper assumes 1, which is {verdict} the interval."
-    )
+def _length_figures(sample: SampledResponses, shape: BatchShape, result: Result) -> dict[str, tuple[Figure, str]]:
+    lengths = sample.lengths.numpy()
+    noise = sample.gradient_noise().numpy()
+    figures = {
+        "noise": (
+            plots.against_length(lengths, noise, "gradient noise ‖∇ Σ log π‖²", result["noise_exponent"], assumed=1),
+            "Each response's gradient noise against its length. It needs no reward.",
+        )
+    }
+    if result["contrasts"]:
+        squared_advantages = sample.advantages(shape.scale_rewards).square().numpy()
+        deviations = sample.squared_deviations(shape.scale_rewards).numpy()
+        figures["advantage"] = (
+            plots.against_length(lengths, squared_advantages, "A²", result["advantage_exponent"], assumed=0),
+            "Each response's squared advantage against its length.",
+        )
+        figures["deviation"] = (
+            plots.against_length(lengths, deviations, "squared deviation", result["exponent"], assumed=1),
+            "Squared deviation of each response's gradient from its prompt's mean, against its length.",
+        )
+    return figures
 
 
-def _alpha_finding(result: dict[str, Any], shape: BatchShape) -> str:
-    size = f"At {shape.groups * shape.group_size} responses a batch"
-    if not result["mean_gradient_resolved"]:
-        return "The mean gradient is lost in its noise, so CV, bias and the best α cannot be told. Raise `--responses`."
-    if result["best_alpha"] is None:
-        return f"{size}, these measurements cannot tell which α is best."
-    others = [f"{alpha:g}" for alpha in result["alphas_within_noise"] if alpha != result["best_alpha"]]
-    close = f"; within noise of it: {', '.join(others)}" if others else ""
-    return f"{size}, these measurements favour α = {result['best_alpha']:g}{close}."
+def _alpha_figures(result: Result) -> dict[str, tuple[Figure, str]]:
+    rows, figures = result["methods"], {}
+    if result["token_variance"]:
+        caption = "Variance of a batch's gradient under VL Norm."
+        figures["variance"] = (plots.alpha_sweep(rows, "variance", "variance"), caption)
+    if result["mean_gradient_resolved"]:
+        figures["cv"] = (plots.alpha_sweep(rows, "cv", "CV"), "Noise per unit of mean gradient under VL Norm.")
+    return figures

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from ..analysis.methods import METHODS
+from ..analysis.methods import METHODS, PAPER_METHODS
 from ..analysis.page import check_folder, publish
 from ..analysis.runs import read_history, read_run
 from ..analysis.runs_report import runs_report
@@ -26,10 +26,13 @@ from ..recipe.launch import python_module_command
 from ..recipe.settings import recipe_values, storable, without_secrets
 from ..runs import run_folder
 from ..runs.launcher import environment_for_workers
+from ..weights import GROUP_AGGREGATIONS
 
 SETTINGS_FILE = "compare.json"
 LOG_LINES_SHOWN = 8
 _SET_FOR_EACH_RUN = ("aggregation", "scale_rewards", "vl_alpha", "seed", "output_dir")
+# The aggregations that are defined within groups take no other value of these keys.
+_FIXED_WITHIN_GROUPS = {"aggregation_scope": "group", "vl_alpha": 1.0, "vl_min_length": 1, "vl_max_length": None}
 
 
 def run(options: Namespace) -> None:
@@ -45,10 +48,10 @@ def run(options: Namespace) -> None:
         raise InputError("A comparison runs on one node.")
     train = [sys.executable, "-m", "vlnorm_trl.train", "--config", options.config, *options.overrides]
     train += [f"--{key}={value}" for key, value in launching.items() if value is not None]
-    commands = {
-        folder / name: [*train, *(f"--{key}={value}" for key, value in {**own, "output_dir": folder / name}.items())]
-        for name, own in _plan(options, values).items()
-    }
+    commands = {}
+    for name, overrides in _plan(options, values).items():
+        flags = [f"--{key}={value}" for key, value in overrides.items()]
+        commands[folder / name] = [*train, *flags, f"--output_dir={folder / name}"]
     with run_folder.sole_writer(folder):
         _pin_settings(folder, without_secrets(values))
         try:
@@ -90,27 +93,48 @@ def _default_jobs(options: Namespace) -> int:
 
 
 def _plan(options: Namespace, values: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """Each run's folder name and overrides. Seed by seed, so that a comparison cut short is still an even one."""
-    variants: dict[str, dict[str, Any]] = {}
-    for method in options.methods or METHODS:
-        if method == "vl_norm":
-            for alpha in options.alphas or [values.get("vl_alpha", 1.0)]:
-                variants[f"vl_norm-alpha{alpha:g}"] = {**METHODS[method], "vl_alpha": alpha}
-        else:
-            variants[method] = METHODS[method]
+    """Each run's folder name and overrides. Seed by seed, so that an interrupted comparison is still an even one."""
+    variants = _methods(options, values)
+    if vary := getattr(options, "vary", None):
+        variants = _at_each_value(variants, key=vary[0].replace("-", "_"), values=vary[1:])
     shared = {"resume_from_checkpoint": "true", "push_to_hub": "false"}
     if values.get("loss_type") not in (None, *OBJECTIVES):  # it names an aggregation
         shared["loss_type"] = "clipped"
-    if vary := getattr(options, "vary", None):
-        key = vary[0].replace("-", "_")
-        labels = {re.sub(r"[^\w.+-]", "_", value): value for value in vary[1:]}
-        variants = {
-            f"{name}-{key}{label}": {**own, key: value}
-            for label, value in labels.items()
-            for name, own in variants.items()
-        }
     seeds = range(values["seed"], values["seed"] + options.seeds)
-    return {f"{name}-seed{seed}": {**own, **shared, "seed": seed} for seed in seeds for name, own in variants.items()}
+    return {
+        f"{name}-seed{seed}": {**overrides, **shared, "seed": seed}
+        for seed in seeds
+        for name, overrides in variants.items()
+    }
+
+
+def _methods(options: Namespace, values: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Each method's name and overrides. VL Norm has an entry for each α."""
+    methods: dict[str, dict[str, Any]] = {}
+    for method in options.methods or PAPER_METHODS:
+        overrides: dict[str, Any] = dict(METHODS[method])
+        if overrides["aggregation"] in GROUP_AGGREGATIONS:
+            # The recipe may set these for the other methods.
+            overrides |= {key: value for key, value in _FIXED_WITHIN_GROUPS.items() if key in values}
+        if method == "vl_norm":
+            for alpha in options.alphas or [values.get("vl_alpha", 1.0)]:
+                methods[f"vl_norm-alpha{alpha:g}"] = {**overrides, "vl_alpha": alpha}
+        else:
+            methods[method] = overrides
+    return methods
+
+
+def _at_each_value(methods: dict[str, dict[str, Any]], key: str, values: list[str]) -> dict[str, dict[str, Any]]:
+    """A method that takes only one value of `key` runs once, at that value."""
+    variants = {}
+    for value in values:
+        label = re.sub(r"[^\w.+-]", "_", value)
+        for name, overrides in methods.items():
+            if overrides["aggregation"] in GROUP_AGGREGATIONS and key in _FIXED_WITHIN_GROUPS:
+                variants[name] = overrides
+            else:
+                variants[f"{name}-{key}{label}"] = {**overrides, key: value}
+    return variants
 
 
 def _pin_settings(folder: Path, values: dict[str, Any]) -> None:
@@ -118,7 +142,8 @@ def _pin_settings(folder: Path, values: dict[str, Any]) -> None:
     file = folder / SETTINGS_FILE
     if any(run_folder.holds_results(path) for path in folder.iterdir() if path.is_dir()):
         stored = without_secrets(json.loads(file.read_text(encoding="utf-8"))) if file.exists() else {}
-        changed = sorted(k for k in (stored.keys() | values.keys()) - {"output_dir"} if stored.get(k) != values.get(k))
+        keys = (stored.keys() | values.keys()) - {"output_dir"}
+        changed = sorted(key for key in keys if stored.get(key) != values.get(key))
         if changed:
             raise InputError(
                 f"{folder} holds runs with another `{'`, `'.join(changed[:5])}`. Use the same settings to go on with "
@@ -129,9 +154,10 @@ def _pin_settings(folder: Path, values: dict[str, Any]) -> None:
 
 def _train_all(commands: dict[Path, list[str]], jobs: int) -> None:
     waiting = [path for path in commands if not run_folder.is_finished(path)]
-    environment = environment_for_workers() | (
-        {"OMP_NUM_THREADS": str(max(1, (os.cpu_count() or 1) // jobs))} if jobs > 1 else {}
-    )
+    environment = dict(environment_for_workers())
+    if jobs > 1:
+        cores_per_job = (os.cpu_count() or 1) // jobs
+        environment["OMP_NUM_THREADS"] = str(max(1, cores_per_job))
     running: dict[Path, subprocess.Popen[bytes]] = {}
     try:
         with tqdm(total=len(commands), initial=len(commands) - len(waiting), unit="run") as bar:

@@ -5,16 +5,17 @@ import re
 from argparse import Namespace
 from pathlib import Path
 
-from ..analysis.gradients import sample_pool
+from ..analysis.gradients import sample_responses
+from ..analysis.jackknife import BLOCKS
 from ..analysis.page import check_folder, publish
-from ..analysis.variance import BLOCKS, BatchShape
+from ..analysis.variance import BatchShape
 from ..analysis.variance_report import variance_report
 from ..errors import InputError, check_range
 from ..recipe.assembly import build_trainer
 from ..recipe.settings import WITHOUT_TRAINING, load_recipe
 
 # The inner products of all pairs of this many responses take 1 GiB.
-MAX_POOL = 16_384
+MAX_RESPONSES = 16_384
 
 
 def run(options: Namespace) -> None:
@@ -30,8 +31,9 @@ def run(options: Namespace) -> None:
     trainer = build_trainer(recipe, evaluate=False, updates=False)
 
     data = trainer.train_dataset
-    rows = [data[i] for i in random.Random(args.seed).sample(range(len(data)), min(options.prompts, len(data)))]
-    pool, parameters = sample_pool(trainer, rows, options.responses, options.parameters, options.sketch_size)
+    chosen = random.Random(args.seed).sample(range(len(data)), min(options.prompts, len(data)))
+    rows = [data[index] for index in chosen]
+    sample, parameters = sample_responses(trainer, rows, options.responses, options.parameters, options.sketch_size)
     shape = BatchShape(
         groups=args.generation_batch_size // args.num_generations,
         group_size=args.num_generations,
@@ -48,7 +50,7 @@ def run(options: Namespace) -> None:
         "responses a prompt": options.responses,
         "seed": args.seed,
     }
-    publish(variance_report(pool, shape, setting), folder)
+    publish(variance_report(sample, shape, setting), folder)
     trainer.end()
 
 
@@ -56,8 +58,8 @@ def _check_options(options: Namespace, folder: Path) -> None:
     check_folder(folder, "variance")
     if (folder / "variance.json").exists():
         raise InputError(f"{folder} holds another measurement. Choose another `--output_dir`.")
-    check_range("--responses", options.responses, BLOCKS, MAX_POOL)
-    check_range("--prompts", options.prompts, 1, MAX_POOL // options.responses)
+    check_range("--responses", options.responses, BLOCKS, MAX_RESPONSES)
+    check_range("--prompts", options.prompts, 1, MAX_RESPONSES // options.responses)
     check_range("--sketch_size", options.sketch_size, 256)
     if options.responses % BLOCKS:
         raise InputError(f"`--responses` must be a multiple of {BLOCKS}, the number of blocks behind each interval.")
