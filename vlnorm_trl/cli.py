@@ -99,7 +99,11 @@ def build_parser() -> argparse.ArgumentParser:
     compare = add("compare", "Train several aggregations on the same seeds.", recipe="required", launches=True)
     compare.add_argument("--output_dir", required=True)
     compare.add_argument("--seeds", type=int, default=3, help="how many, from the recipe's seed on (default: 3)")
-    compare.add_argument("--methods", nargs="+", help="of grpo_norm dapo_norm dr_grpo_norm dr_grpo vl_norm (all)")
+    compare.add_argument(
+        "--methods",
+        nargs="+",
+        help="of grpo_norm dapo_norm dr_grpo_norm dr_grpo vl_norm (the default: these five), prompt_mean and balanced",
+    )
     compare.add_argument("--alphas", nargs="+", type=float, help="a VL Norm run for each (default: the recipe's)")
     compare.add_argument("--vary", nargs="+", metavar=("KEY", "VALUE"), help="run every method at each value of a key")
     compare.add_argument("--jobs", type=int, help="runs at once (default: 2 on CPUs, 1 with a GPU or a launcher)")
