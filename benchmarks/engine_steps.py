@@ -20,8 +20,9 @@ from vlnorm_rewards import countdown_reward
 from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
 from vlnorm_trl.runs.console import print_table
 from vlnorm_trl.shipped import model_path
-from vlnorm_trl.trl_internals import swaps
+from vlnorm_trl.trl_internals.patching import patch_method
 from vlnorm_trl.trl_internals.versions import with_installed_names
+from vlnorm_trl.trl_internals.vllm_patches import unpacked_vllm_weights
 
 CAP, PROMPTS, GROUP, SETS = 160, 8, 8, 4
 CASES: dict[str, dict[str, Any]] = {
@@ -41,7 +42,7 @@ def count_steps(trainer: GRPOTrainer) -> list[int]:
         steps[0] += 1
         return step()
 
-    swaps.patch_method(trainer.vllm_generation.llm.llm_engine, "step", counted)
+    patch_method(trainer.vllm_generation.llm.llm_engine, "step", counted)
     return steps
 
 
@@ -58,7 +59,7 @@ def measure(data: str, batches: int, case: str) -> list[float]:
     config, trainer_class = (
         (GRPOConfig, GRPOTrainer) if case == "GRPOTrainer" else (VLNormGRPOConfig, VLNormGRPOTrainer)
     )
-    with tempfile.TemporaryDirectory() as folder, swaps.unpacked_vllm_weights():  # GRPOTrainer needs that too
+    with tempfile.TemporaryDirectory() as folder, unpacked_vllm_weights():  # GRPOTrainer needs that too
         args = config(
             folder, num_generations=GROUP, per_device_train_batch_size=16, generation_batch_size=PROMPTS * GROUP,
             gradient_accumulation_steps=4, per_device_eval_batch_size=64, max_completion_length=CAP, max_steps=batches,

@@ -22,8 +22,8 @@ from workload import CAPS, Workload
 from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
 from vlnorm_trl.recipe.settings import recipe_values
 from vlnorm_trl.runs.console import print_table
-from vlnorm_trl.trl_internals.swaps import unpacked_vllm_weights
 from vlnorm_trl.trl_internals.versions import with_installed_names
+from vlnorm_trl.trl_internals.vllm_patches import unpacked_vllm_weights
 
 OPTIMIZER_STEPS, KEEP_RATE = 4, 0.8
 _FROM_THE_RECIPE = ("aggregation", "dynamic_sampling", "dynamic_sampling_max_rounds", "epsilon_high", "delta")

@@ -27,6 +27,11 @@ def test_few_files_touch_a_trainers_private_names():
         "publishing",
     ]
     internals = ["cards", "run_patches", "state", "swaps"]
-    allowed = {"trainer.py", *(f"runs/{n}.py" for n in base_classes), *(f"trl_internals/{n}.py" for n in internals)}
+    allowed = {
+        "trainer.py",
+        *(f"trainer_parts/{path.name}" for path in SOURCE.glob("trainer_parts/*.py")),
+        *(f"runs/{n}.py" for n in base_classes),
+        *(f"trl_internals/{n}.py" for n in internals),
+    }
     assert names <= allowed
     assert "trl_internals/state.py" in names

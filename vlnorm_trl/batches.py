@@ -12,6 +12,9 @@ Batch = dict[str, torch.Tensor]
 WEIGHTS = "aggregation_weights"
 # What the weights were when made, and from which lengths, so that later edits of either can be told.
 MADE_WEIGHTS, WEIGHED_LENGTHS = "unedited_weights", "weighed_lengths"
+# The optimizer step whose weights sampled a row, or UNKNOWN_STEP. Its first STALE_TOKENS are from older weights.
+SAMPLED_AT_STEP, STALE_TOKENS = "sampled_at_step", "stale_tokens"
+UNKNOWN_STEP = -1
 PROMPT_KEYS = ("prompt_ids", "prompt_mask")  # (rows, P), padded on the left
 COMPLETION_KEYS = (  # (rows, C), padded on the right
     "completion_ids",
@@ -20,13 +23,35 @@ COMPLETION_KEYS = (  # (rows, C), padded on the right
     "old_per_token_logps",
     "ref_per_token_logps",
     "sampling_per_token_logps",
-    "importance_sampling_ratio",  # or (rows, 1)
 )
+
+
+def loss_mask(batch: Batch) -> torch.Tensor:
+    return batch["completion_mask"] * batch.get("tool_mask", 1)
 
 
 def loss_lengths(batch: Batch) -> torch.Tensor:
     """L_i: the tokens of each response that carry loss."""
-    return (batch["completion_mask"] * batch.get("tool_mask", 1)).sum(1)
+    return loss_mask(batch).sum(1)
+
+
+def fresh_tokens(batch: Batch, step: int) -> torch.Tensor:
+    """The tokens that carry loss and were sampled under the weights of optimizer step `step`."""
+    mask = loss_mask(batch).bool() & (batch[SAMPLED_AT_STEP] == step)[:, None]
+    if STALE_TOKENS in batch:
+        mask &= torch.arange(mask.shape[1], device=mask.device) >= batch[STALE_TOKENS][:, None]
+    return mask
+
+
+def with_rows_masked(batch: Batch, is_masked: torch.Tensor) -> Batch:
+    """The batch with no loss on these rows."""
+    keep = (~is_masked)[:, None]
+    return batch | {key: batch[key] * keep for key in ("completion_mask", "tool_mask") if key in batch}
+
+
+def layout(batch: Batch) -> list[tuple[str, int, str]]:
+    """What must be equal on all ranks before their batches can be gathered entry by entry."""
+    return sorted((key, getattr(value, "ndim", -1), str(getattr(value, "dtype", ""))) for key, value in batch.items())
 
 
 def used_widths(batch: Batch) -> tuple[torch.Tensor, torch.Tensor]:
@@ -82,8 +107,9 @@ def round_up(width: int, multiple: int | None) -> int:
 
 
 def has_images(row: Row) -> bool:
-    messages = row.get("prompt") if isinstance(row.get("prompt"), list) else []
-    parts = [
-        part for message in messages or () if isinstance(message.get("content"), list) for part in message["content"]
-    ]
-    return "image" in row or "images" in row or any(part.get("type") != "text" for part in parts)
+    if "image" in row or "images" in row:
+        return True
+    messages = row["prompt"] if isinstance(row.get("prompt"), list) else []
+    contents = [message.get("content") for message in messages]
+    parts = [part for content in contents if isinstance(content, list) for part in content]
+    return any(part.get("type") != "text" for part in parts)

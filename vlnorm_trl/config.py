@@ -11,7 +11,7 @@ from trl import GRPOConfig
 
 from .credentials import StoredWithoutSecrets
 from .errors import InputError, check_choice, check_range
-from .weights import AGGREGATIONS
+from .weights import AGGREGATIONS, GROUP_AGGREGATIONS
 
 OBJECTIVES = ("clipped", "cispo", "sapo", "vespo")
 CORRECTION_OF_SEGMENTS = {
@@ -43,11 +43,12 @@ _RANGES: dict[str, tuple[float, float]] = {
     "seed": (0, 2**32 - 1),
 }  # fmt: skip
 _CHOICES = {
-    "aggregation_scope": ("batch", "group"),
     "importance_sampling_level": ("token", "sequence"),
     "multi_objective_aggregation": ("sum_then_normalize", "normalize_then_sum"),
     "vllm_mode": ("colocate", "server"),
 }
+# `prompt_mean` and `balanced` would ignore any other value of these.
+_GROUP_MODES_NEED = {"aggregation_scope": "group", "vl_alpha": 1.0, "vl_min_length": 1, "vl_max_length": None}
 
 
 def _option(default: Any, help: str) -> Any:
@@ -65,13 +66,22 @@ class _UnsavedToken(str):
 
 
 class _Implied(str):
-    """An aggregation that the user did not name. It follows `loss_type`, also through `dataclasses.replace`."""
+    """A value that the user did not name. It follows the other settings, also through `dataclasses.replace`."""
 
 
 def check_loss_type(name: str | None) -> None:
     if name in _REFUSED_LOSS_TYPES:
         raise InputError(f"`loss_type: {name}` is not supported: {_REFUSED_LOSS_TYPES[name]}.")
     check_choice("loss_type", name or "clipped", OBJECTIVES + _BASELINES)
+
+
+def _check_group_mode_setting(aggregation: str | None, key: str, value: Any) -> None:
+    needed = _GROUP_MODES_NEED[key]
+    if aggregation in GROUP_AGGREGATIONS and value != needed:
+        raise InputError(
+            f"`aggregation: {aggregation}` would ignore `{key}: {value}`. Leave that out, or set it to "
+            f"{'null' if needed is None else needed} where a recipe that you extend has it."
+        )
 
 
 def _launched_processes() -> int:
@@ -81,15 +91,86 @@ def _launched_processes() -> int:
 
 @dataclass
 class VLNormGRPOConfig(StoredWithoutSecrets, GRPOConfig):
-    """Every `GRPOConfig` field, and those below."""
+    """The settings of `VLNormGRPOTrainer`: every field of `trl.GRPOConfig`, and those below.
+
+    Args:
+        aggregation (`str`, *optional*, defaults to `"vl_norm"`):
+            How the loss weights a response by its length: `"vl_norm"`, `"grpo"`, `"dapo"`, `"dr_grpo"`,
+            `"prompt_mean"` or `"balanced"`. `aggregation_weights` gives the formulas.
+        loss_type (`str`, *optional*, defaults to `"clipped"`):
+            The per-token objective: `"clipped"`, `"cispo"`, `"sapo"` or `"vespo"`. TRL's `"grpo"`, `"dapo"` and
+            `"dr_grpo"` mean the clipped objective with that aggregation.
+        vl_alpha (`float`, *optional*, defaults to `1.0`):
+            The exponent α of VL Norm, from 0 to 1. A response's weight is proportional to `length ** -α`.
+        aggregation_scope (`str`, *optional*, defaults to `"batch"`):
+            Whether weights are normalised over the generation `"batch"` or within each prompt's `"group"`.
+            `"prompt_mean"` and `"balanced"` always take the group.
+        vl_max_length (`int`, *optional*):
+            The constant that `"vl_norm"` and `"dr_grpo"` divide by. The default is `max_completion_length`.
+        vl_min_length (`int`, *optional*, defaults to `1`):
+            VL Norm weights a shorter response as if it had this length.
+        responses_per_step (`int`, *optional*):
+            The responses in one optimizer step, over all devices. It sets `gradient_accumulation_steps`.
+        task_reward (`str` or `list[str]`, *optional*):
+            The name of the reward that says whether a response is solved, or one name for each task. The default is
+            an environment's reward if there is one, and else the first reward.
+        solved_threshold (`float`, *optional*, defaults to `0.5`):
+            A response is solved if its task reward is above this. `None` keeps graded rewards as they are.
+        dynamic_sampling (`bool`, *optional*, defaults to `False`):
+            Keep sampling until every group in the batch has both solved and unsolved responses.
+        dynamic_sampling_max_rounds (`int`, *optional*, defaults to `10`):
+            The most rounds of sampling for one batch.
+        dynamic_sampling_oversample (`int`, *optional*):
+            How many batches' worth of prompts a round draws. The default follows the share of groups kept so far.
+        dynamic_sampling_backoff (`bool`, *optional*, defaults to `False`):
+            A prompt whose group had no signal sits out 1, then 2, then 4 passes over the data.
+        segment_tokens (`int`, *optional*):
+            Turns on partial rollouts, with vLLM. Responses grow by this many tokens at a time, and unfinished ones go
+            on under the next weights.
+        vllm_engine_kwargs (`dict`, *optional*):
+            Arguments for the colocated `vllm.LLM`. They win over ours and TRL's.
+        eval_loss (`bool`, *optional*, defaults to `True`):
+            Whether an evaluation computes the loss, which costs a forward pass.
+        max_nonfinite_steps (`int`, *optional*, defaults to `10`):
+            The run stops after this many steps in a row whose gradient is not finite.
+        skip_zero_gradient_rows (`bool`, *optional*, defaults to `True`):
+            Skip responses that cannot change the gradient: masked ones, and those with zero advantage if `beta` is 0.
+        regroup_by_tokens (`bool`, *optional*, defaults to `True`):
+            Pack an optimizer step's rows into micro-batches by tokens, balanced across devices.
+        max_tokens_per_pass (`int`, *optional*):
+            The most tokens in such a micro-batch. The default is `per_device_train_batch_size` times the longest row.
+        trim_padding (`bool`, *optional*, defaults to `True`):
+            Drop left padding, and run the LM head on response tokens only.
+        read_prompts_once (`bool`, *optional*, defaults to `True`):
+            Read a generation batch's rows from the data set once, rather than once for each micro-batch.
+        retire_finished_rows (`bool`, *optional*, defaults to `True`):
+            Without vLLM, stop decoding a row once it has ended.
+        share_prefill (`bool`, *optional*, defaults to `True`):
+            Without vLLM, run the model on each prompt once for its whole group.
+        max_rows_per_generate (`int`, *optional*):
+            Without vLLM, the most rows that a device decodes at once.
+
+    Example:
+
+    ```python
+    >>> from vlnorm_trl import VLNormGRPOConfig
+
+    >>> args = VLNormGRPOConfig("run", vl_alpha=0.75, responses_per_step=32, per_device_train_batch_size=8, bf16=False)
+    >>> args.aggregation, args.gradient_accumulation_steps
+    ('vl_norm', 4)
+
+    ```
+    """
 
     _VALID_DICT_FIELDS: ClassVar = [*GRPOConfig._VALID_DICT_FIELDS, "vllm_engine_kwargs"]
 
-    # None tells "not given" from a choice. Both hold a name after construction.
-    aggregation: str | None = _option(None, "vl_norm (the default), grpo, dapo or dr_grpo.")
+    # None tells "not given" from a choice. These and `aggregation_scope` hold a name after construction.
+    aggregation: str | None = _option(None, "vl_norm (the default), grpo, dapo, dr_grpo, prompt_mean or balanced.")
     loss_type: str | None = _option(None, "The per-token objective: clipped (the default), cispo, sapo or vespo.")
     vl_alpha: float = _option(1.0, "The exponent α of VL Norm, from 0 to 1.")
-    aggregation_scope: str = _option("batch", "Normalise over the generation `batch`, or within each `group`.")
+    aggregation_scope: str | None = _option(
+        None, "Normalise over the generation `batch` (the default) or each `group`."
+    )
     vl_max_length: int | None = _option(None, "The constant M. Defaults to max_completion_length.")
     vl_min_length: int = _option(1, "Floor on a response's length in L^-α.")
     responses_per_step: int | None = _option(
@@ -108,8 +189,11 @@ class VLNormGRPOConfig(StoredWithoutSecrets, GRPOConfig):
     dynamic_sampling_oversample: int | None = _option(
         None, "Batches' worth of prompts drawn in a round. Default: what the keep rate so far calls for."
     )
+    dynamic_sampling_backoff: bool = _option(
+        False, "A prompt without signal sits out 1, 2, then 4 passes over the data."
+    )
     segment_tokens: int | None = _option(
-        None, "With vLLM, sample responses this many tokens at a time. Unfinished ones go on under the next weights."
+        None, "Partial rollouts, with vLLM: sample this many tokens at a time, and go on under the next weights."
     )
     vllm_engine_kwargs: dict[str, Any] | str | None = field(
         default=None, metadata={"help": "Options for the colocated engine, over ours and TRL's."}
@@ -117,10 +201,10 @@ class VLNormGRPOConfig(StoredWithoutSecrets, GRPOConfig):
     eval_loss: bool = _option(True, "Compute the loss during evaluation, which costs a forward pass.")
     max_nonfinite_steps: int = _option(10, "Stop after this many non-finite gradients in a row.")
 
-    skip_zero_gradient_rows: bool = _option(True, "Run no pass for a row that cannot add to the gradient.")
-    regroup_by_tokens: bool = _option(True, "Cut an optimizer step into passes by tokens, balanced across devices.")
+    skip_zero_gradient_rows: bool = _option(True, "Skip responses that cannot change the gradient.")
+    regroup_by_tokens: bool = _option(True, "Pack a step's rows into micro-batches by tokens, across devices.")
     max_tokens_per_pass: int | None = _option(
-        None, "Token budget of a pass. Default: per_device_train_batch_size times the step's longest row."
+        None, "Tokens in a micro-batch. Default: per_device_train_batch_size times the step's longest row."
     )
     trim_padding: bool = _option(True, "Drop left padding, and run the LM head on response tokens only.")
     read_prompts_once: bool = _option(True, "Read a generation batch's rows once, not once for each micro-batch.")
@@ -142,6 +226,8 @@ class VLNormGRPOConfig(StoredWithoutSecrets, GRPOConfig):
             )
         if self.max_steps == 0:
             raise InputError("`max_steps` must be at least 1, or -1 to go by `num_train_epochs`.")
+        if self.dynamic_sampling_backoff and not self.dynamic_sampling:
+            raise InputError("`dynamic_sampling_backoff` has no effect without `dynamic_sampling: true`.")
         limit = self.vllm_max_model_length
         if self.use_vllm and limit and limit <= (self.max_completion_length or 0):
             raise InputError(
@@ -162,8 +248,11 @@ class VLNormGRPOConfig(StoredWithoutSecrets, GRPOConfig):
 
     @contextmanager
     def _as_it_will_run(self) -> Iterator[None]:
-        """Segments turn vLLM's correction on later, so TRL must check the settings with it on. A repetition penalty is
-        let through: the ratio is to the probability that a token was drawn with, so it corrects for that too."""
+        """Partial rollouts turn vLLM's correction on later, so TRL must check the settings with it on.
+
+        A repetition penalty is let through. The ratio is to the probability that a token was drawn with, so it corrects
+        for that too.
+        """
         later = CORRECTION_OF_SEGMENTS | {"repetition_penalty": 1.0} if self.segment_tokens and self.use_vllm else {}
         given = {key: getattr(self, key) for key in later}
         self.__dict__.update(later)
@@ -178,6 +267,8 @@ class VLNormGRPOConfig(StoredWithoutSecrets, GRPOConfig):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in ("loss_type", "aggregation") or not vars(self).get("_is_resolved"):
+            if name in _GROUP_MODES_NEED and vars(self).get("_is_resolved"):
+                _check_group_mode_setting(self.aggregation, name, value)
             super().__setattr__(name, value)
         elif name == "loss_type":
             self._resolve_aggregation(value, self.aggregation)
@@ -198,7 +289,13 @@ class VLNormGRPOConfig(StoredWithoutSecrets, GRPOConfig):
             )
         if aggregation in ("vl_norm", "dr_grpo") and not (self.vl_max_length or self.max_completion_length):
             raise InputError(f"`{aggregation}` needs `vl_max_length` when `max_completion_length` is None.")
-        self.__dict__.update(loss_type=loss_type, aggregation=aggregation, _is_resolved=True)
+        scope = self.aggregation_scope
+        if scope is None or isinstance(scope, _Implied):
+            scope = _Implied("group" if aggregation in GROUP_AGGREGATIONS else "batch")
+        check_choice("aggregation_scope", scope, ("batch", "group"))
+        for key in _GROUP_MODES_NEED:
+            _check_group_mode_setting(aggregation, key, scope if key == "aggregation_scope" else getattr(self, key))
+        self.__dict__.update(loss_type=loss_type, aggregation=aggregation, aggregation_scope=scope, _is_resolved=True)
 
     def _resolve_batch_sizes(self) -> None:
         responses = self.num_generations_eval or self.num_generations

@@ -1,4 +1,4 @@
-"""What the processes of a run do together: share out rows, agree on a speed-up, and say a thing once."""
+"""What the ranks of a run do together: share out rows, agree on a speed-up, and say a thing once."""
 
 import logging
 import sys
@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 
 import torch
 from accelerate import Accelerator
+from accelerate.logging import MultiProcessAdapter
 from accelerate.utils import gather_object
 from torch.distributed import distributed_c10d
 
@@ -18,39 +19,40 @@ from .errors import first_line
 logger = logging.getLogger("vlnorm_trl")
 
 
+class _MainRankLog(MultiProcessAdapter):
+    def process(self, message: Any, options: Any) -> tuple[Any, Any]:
+        return message, options  # only the main rank speaks, so its number need not stand in front
+
+
 class Ranks:
     _events: ClassVar[Counter[str]] = Counter()  # the store outlives a trainer
 
     def __init__(self, accelerator: Accelerator) -> None:
         self._accelerator = accelerator
         self.count, self.index = accelerator.num_processes, accelerator.process_index
-        self._said: set[str] = set()
+        self.device = accelerator.device
+        log = _MainRankLog(logger, {})  # one for each trainer, so a second trainer in a notebook warns again
+        self.warn: Callable[[str], None] = log.warning
+        self.warn_once: Callable[[str], None] = log.warning_once
 
     def local_slice(self, rows: Any) -> Any:
-        """This process's slice of something that holds the rows of all processes, in rank order."""
+        """This rank's slice of something that holds the rows of all ranks, in rank order."""
         size = len(rows) // self.count
         return rows[self.index * size :][:size]
 
-    def warn(self, message: str) -> None:
-        if self._accelerator.is_main_process:
-            logger.warning(message)
-
-    def warn_once(self, message: str) -> None:
-        if message not in self._said:
-            self._said.add(message)
-            self.warn(message)
-
-    def all_ranks_agree(self, obstacle: str | None, fallback: str | None) -> bool:
-        """True if no process has an obstacle. Otherwise says once what happens instead, and why. All must call it."""
-        obstacle = next(filter(None, gather_object([obstacle])), None)
-        if obstacle and fallback:
-            self.warn_once(f"{fallback}, because of {obstacle}.")
-        return not obstacle
+    def all_ranks_agree(self, reason: str | None, fallback: str | None = None) -> bool:
+        """True if no rank has a `reason` against. Otherwise `fallback`, what happens instead, is logged once."""
+        reason = next(filter(None, gather_object([reason])), None)
+        if reason and fallback:
+            self.warn_once(f"{fallback}, because of {reason}.")
+        return not reason
 
     @contextmanager
     def all_ranks_wait_for_main(self, event: str) -> Iterator[None]:
-        """The others leave the block only after the first process has. They wait outside any collective, so no
-        timeout can end the job, and the first never waits for them."""
+        """The other ranks leave the block only after the main one has.
+
+        They wait outside any collective, so no timeout can end the job, and the main rank never waits for them.
+        """
         self._events[event] += 1
         if not (torch.distributed.is_initialized() and self.count > 1):
             yield

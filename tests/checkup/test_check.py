@@ -34,7 +34,7 @@ def check(vlnorm, small_run):
 def test_a_sound_recipe_passes_and_nothing_is_written(check, tmp_path, overrides):
     code, failed, text = check(*overrides.split())
     assert (code, failed) == (0, [])
-    assert re.findall(r"^ (\w+) +ok", text, re.M) == ["signal", "gradient", "memory", "time"]
+    assert re.findall(r"^ (\w+) +ok", text, re.M) == ["signal", "gradient", "sampler", "memory", "time"]
     assert re.search(r"trl 1\.\d+.*transformers 5", text)
     assert list(tmp_path.iterdir()) == []
 
@@ -42,7 +42,7 @@ def test_a_sound_recipe_passes_and_nothing_is_written(check, tmp_path, overrides
 def test_no_signal(check):
     code, failed, text = check("--max_completion_length", 8)
     assert (code, failed) == (1, ["signal"])
-    assert "0% solved, 0% with signal, 100% cut off, 100% without a readable answer" in text
+    assert "0% solved, 0% with signal, 100% truncated, 100% without a readable answer" in text
     assert "Raise `max_completion_length`" in text
 
 
@@ -54,7 +54,9 @@ def test_wrong_gradient(check, monkeypatch, broken):
         )
     elif broken == "plan":
         needed = Update._needed
-        monkeypatch.setattr(Update, "_needed", lambda self, batch: needed(self, batch) & (batch["advantages"] > 0))
+        monkeypatch.setattr(
+            Update, "_needed", lambda self, batch, *a: needed(self, batch, *a) & (batch["advantages"] > 0)
+        )
     else:  # wrong in its gradient alone, which the trainer's own comparison cannot see
         trimmed = Forward._trimmed
 

@@ -90,7 +90,7 @@ def waits(trainer_class, layers, folder):
     tokens = trainer.state.log_history[0]["completions/max_length"]
 
     trainer = build(scripted=True, max_steps=3)
-    batch = "_generation_batch" if trainer_class is VLNormGRPOTrainer else "_generate_and_score_completions"
+    batch = "_make_generation_batch" if trainer_class is VLNormGRPOTrainer else "_generate_and_score_completions"
     trainer._find_override = lambda *methods: None  # or ours would take the counting for an override, and stop planning
     with (
         counting(trainer, "training_step") as steps,

@@ -179,7 +179,8 @@ SETS = {"a": PUZZLES.select(range(5)), "b": PUZZLES.select(range(5, 7))}
 def test_an_evaluation_is_one_call_and_samples_what_many_would(engine, tmp_path, eval_loss):
     def evaluated(in_one_call):
         trainer = segmented(tmp_path, {"eval_dataset": SETS}, per_device_eval_batch_size=8, eval_loss=eval_loss)
-        trainer._engine._plans_hold = in_one_call
+        if not in_one_call:
+            trainer._sample_in_one_call = lambda *args: []
         metrics = {key: value for key, value in trainer.evaluate().items() if "time" not in key and "second" not in key}
         return metrics, trainer.eval_samples, dict(engine.sleeper.calls)
 

@@ -80,7 +80,7 @@ def test_seeds_differ_and_a_resumed_run_goes_on_with_its_own_draws(engine, tmp_p
 @one_engine
 def test_a_limit_that_cuts_responses_is_named(engine, tmp_path, caplog):
     vllm_trainer(tmp_path, vllm_max_model_length=45).train()
-    assert "cuts responses to long prompts off" in caplog.text
+    assert "truncates responses to long prompts" in caplog.text
 
 
 @one_engine

@@ -23,7 +23,6 @@ from trl import GRPOTrainer
 from vlnorm_trl import VLNormGRPOTrainer
 from vlnorm_trl.batches import unpadded
 from vlnorm_trl.errors import InputError
-from vlnorm_trl.update.step import Update
 
 TOLERANCE = 1e-4
 THREE = range(3)
@@ -109,16 +108,14 @@ def test_delta_is_the_dual_clip(tiny, tmp_path):
 
 @pytest.mark.parametrize("loss_type", ["clipped", "sapo"])
 @pytest.mark.parametrize(("accumulation", "per_generation"), [(1, 4), (2, 4), (2, 1), (3, 2)])
-def test_steps_that_take_a_part_or_several_generation_batches(
-    tiny, tmp_path, monkeypatch, accumulation, per_generation, loss_type
-):
+def test_steps_that_take_a_part_or_several_generation_batches(tiny, tmp_path, accumulation, per_generation, loss_type):
     trainer = make_trainer(
         tiny, tmp_path, prompts=18, max_steps=2, learning_rate=0.3, loss_type=loss_type,
         per_device_train_batch_size=12 // per_generation, steps_per_generation=per_generation,
         gradient_accumulation_steps=accumulation,
     )  # fmt: skip
-    samplers, rows, errors = [], set(), []
-    rollout, plan = trainer.rollout_func, Update._passes
+    samplers, cut_up, errors = [], [], []
+    rollout = trainer.rollout_func
 
     def snapshot():
         model = load(tiny)
@@ -127,23 +124,21 @@ def test_steps_that_take_a_part_or_several_generation_batches(
 
     def note_sampler(prompts, _):
         samplers.append((formula.batch_of(map(int, prompts[::4])), snapshot()))
+        cut_up.append(trainer._buffered_inputs)  # the batch before this one
         return rollout(prompts, trainer)
 
-    def note_rows(self, micro_batches):
-        for batch in micro_batches:
-            rows.update(tuple(prompt + ids) for prompt, ids in zip(*unpadded(batch), strict=True))
-        return plan(self, micro_batches)
-
     class Check(TrainerCallback):
-        def on_pre_optimizer_step(self, *args, **kwargs):
+        def on_pre_optimizer_step(self, args, state, control, **kwargs):
+            # TRL hands out the micro-batches of each generation batch in order.
+            so_far = list(itertools.chain(*cut_up[1:], trainer._buffered_inputs))
+            micro_batches = so_far[state.global_step * accumulation :][:accumulation]
+            rows = {tuple(p + ids) for batch in micro_batches for p, ids in zip(*unpadded(batch), strict=True)}
             in_step = {"only": lambda row: tuple(row["prompt"] + row["ids"]) in rows, "loss_type": loss_type}
             expected = sum(formula.gradient(snapshot(), batch, old, **in_step) for batch, old in samplers)
             actual = flat(p.grad for p in trainer.model.parameters())
             errors.append(relative_error(actual, expected * per_generation / accumulation))
-            rows.clear()
 
     trainer.rollout_func = note_sampler
-    monkeypatch.setattr(Update, "_passes", note_rows)
     trainer.add_callback(Check)
     trainer.train()
     assert len(errors) == 2

@@ -7,7 +7,7 @@ from transformers import Trainer
 from trl import GRPOTrainer
 from trl.generation.vllm_generation import VLLMGeneration
 
-from vlnorm_trl.trl_internals.versions import GENERATED_FIELDS
+from vlnorm_trl.trl_internals.interception import GENERATED_FIELDS
 
 ADVICE = "Read the new source, adapt vlnorm_trl, run the gradient tests, then update this test."
 PARAMETERS = {

@@ -9,15 +9,24 @@ import torch
 from ..config import VLNormGRPOConfig
 
 
-def weight(length: int, lengths: Sequence[int], args: VLNormGRPOConfig) -> float:
-    """x_i of a response among `lengths`."""
-    longest = args.vl_max_length or args.max_completion_length
+def weight(place: int, lengths: Sequence[int], advantages: Sequence[float], args: VLNormGRPOConfig) -> float:
+    """x_i of the response at `place`, among the responses that it is normalised with."""
+    length, count = lengths[place], len(lengths)
+    constant = args.vl_max_length or args.max_completion_length
     if args.aggregation == "vl_norm":
-        own, *all_live = (max(n, args.vl_min_length) ** -args.vl_alpha for n in (length, *lengths) if n)
-        return own / fmean(all_live) / (len(lengths) * longest)
-    if args.aggregation == "dapo":
+        inverses = [max(other, args.vl_min_length) ** -args.vl_alpha for other in lengths if other]
+        return max(length, args.vl_min_length) ** -args.vl_alpha / fmean(inverses) / (count * constant)
+    if args.aggregation in ("dapo", "prompt_mean"):
         return 1 / sum(lengths)
-    return 1 / (len(lengths) * (length if args.aggregation == "grpo" else longest))
+    if args.aggregation == "balanced":
+        pairs = zip(lengths, advantages, strict=True)
+        same_side = [other for other, advantage in pairs if other and _sign(advantage) == _sign(advantages[place])]
+        return len(same_side) / count / sum(same_side)
+    return 1 / (count * (length if args.aggregation == "grpo" else constant))
+
+
+def _sign(value: float) -> int:
+    return (value > 0) - (value < 0)
 
 
 def log_probs(

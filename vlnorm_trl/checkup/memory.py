@@ -25,12 +25,12 @@ def device_peak(meter: Any) -> tuple[int, int]:
     return total - free + meter.max_memory_reserved() - meter.memory_reserved(), total
 
 
-def host_peak() -> str:
-    """Of the fullest node, loading included. Pages that its processes share count in each. All must call it."""
+def host_peak_of_all_ranks() -> str:
+    """Of the fullest node, loading included. Pages that its processes share count in each."""
     import resource
 
-    own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 1024)
-    peaks = gather_object([(socket.gethostname(), own)])
+    local = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 1024)
+    peaks = gather_object([(socket.gethostname(), local)])
     fullest = max(sum(peak for other, peak in peaks if other == node) for node, _ in peaks)
     return f"at most {fullest / 1e9:.1f} of {psutil.virtual_memory().total / 1e9:.0f} GB of a node's host memory"
 
@@ -59,4 +59,4 @@ def cure_for(error: BaseException, args: VLNormGRPOConfig) -> str | None:
     key = "max_tokens_per_pass" if args.max_tokens_per_pass else "per_device_train_batch_size"
     if not args.max_tokens_per_pass and args.per_device_train_batch_size == 1:
         key = "max_completion_length"
-    return f"A pass ran out of memory. Lower `{key}`, and keep `activation_checkpointing` on.{vllm}"
+    return f"A micro-batch ran out of memory. Lower `{key}`, and keep `activation_checkpointing` on.{vllm}"

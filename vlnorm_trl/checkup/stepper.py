@@ -7,10 +7,11 @@ import torch
 from torch.distributed.tensor import DTensor
 
 from ..trainer import VLNormGRPOTrainer
-from ..trl_internals import state, swaps
+from ..trl_internals import state
+from ..trl_internals.patching import patch_method
 from ..update.step import accumulating
 
-ENTRIES_A_TENSOR = 2**16
+ENTRIES_PER_TENSOR = 2**16
 
 
 class Stepper:
@@ -22,10 +23,10 @@ class Stepper:
         self.gradient = torch.zeros(0)
         self.reads_gradient = True  # which gathers each tensor, as a real step does not
         # DeepSpeed steps inside its backward pass.
-        swaps.patch_method(trainer.deepspeed if trainer.is_deepspeed_enabled else trainer.optimizer, "step", self._step)
+        patch_method(trainer.deepspeed if trainer.is_deepspeed_enabled else trainer.optimizer, "step", self._step)
 
     def run(self, losses: Sequence[Callable[[], torch.Tensor]]) -> torch.Tensor:
-        """One step on the sum of the losses, averaged over the processes. Returns its gradient."""
+        """One step on the sum of the losses, averaged over the ranks. Returns its gradient."""
         trainer, accelerator = self._trainer, self._trainer.accelerator
         trainer.model_wrapped.train()
         for number, loss in enumerate(losses, start=1):
@@ -61,5 +62,5 @@ class Stepper:
             gradient = safe_get_full_grad(parameter)
         if gradient is None:
             return torch.zeros(0)
-        whole = (gradient.full_tensor() if isinstance(gradient, DTensor) else gradient).flatten()
-        return whole[:: (len(whole) // ENTRIES_A_TENSOR) | 1].to("cpu", torch.float64, copy=True)
+        full = (gradient.full_tensor() if isinstance(gradient, DTensor) else gradient).flatten()
+        return full[:: (len(full) // ENTRIES_PER_TENSOR) | 1].to("cpu", torch.float64, copy=True)

@@ -39,7 +39,7 @@ def run(options: Namespace) -> None:
         group_size=args.num_generations,
         max_length=args.vl_max_length or args.max_completion_length or 1,
         min_length=args.vl_min_length,
-        scope=args.aggregation_scope,
+        scope=str(args.aggregation_scope),
         scale_rewards=args.scale_rewards,
     )
     setting = {

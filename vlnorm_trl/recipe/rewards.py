@@ -49,7 +49,8 @@ def load_rewards(recipe: Recipe) -> list[Any]:
         if not Path(task.reward_model_name_or_path).exists():
             hub.check_reachable(task.reward_model_name_or_path)
         # It comes first, as in `trl grpo`, but a function tells better what is solved.
-        recipe.training.task_reward = recipe.training.task_reward or names[:1] or None
+        if not task.environment_factory:  # whose own reward tells that best
+            recipe.training.task_reward = recipe.training.task_reward or names[:1] or None
         functions.insert(0, task.reward_model_name_or_path)
         names.append(task.reward_model_name_or_path.split("/")[-1])
     if (weights := recipe.training.reward_weights) and len(weights) != len(functions):

@@ -20,6 +20,7 @@ from ..ranks import logger
 from ..runs import hub, run_folder
 from ..sampling.engine_options import check_engine_kwargs, prepare_segments
 from ..trl_internals.versions import with_current_names, with_installed_names
+from ..weights import GROUP_AGGREGATIONS
 from . import trust
 from .environment import filled_in
 from .files import parse_overrides, read_chain
@@ -46,6 +47,7 @@ WITHOUT_TRAINING = {
     "beta": 0.0,
     "sync_ref_model": False,
     "dynamic_sampling": False,
+    "dynamic_sampling_backoff": False,
     "segment_tokens": None,
     "push_to_hub": False,
     "report_to": "none",
@@ -114,6 +116,8 @@ def recipe_values(config: str | None, overrides: Sequence[str] = (), is_a_models
     values = typed_values(merged, SCHEMAS, problems + more_problems)
     if trust.names_own_code(values):
         values["code_folders"] = _code_folders(values, given, trusted_files, trusts_everything)
+    if values.get("aggregation") in GROUP_AGGREGATIONS:
+        values.setdefault("aggregation_scope", "group")
     values = DEFAULTS | values
     values.setdefault("output_dir", f"runs/{Path(config or 'run').stem}")
     return values

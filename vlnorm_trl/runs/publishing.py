@@ -138,7 +138,7 @@ class Publishing(RunBase):
 
     def _card_settings(self, holds_the_best: bool) -> dict[str, Any]:
         args = self.args
-        settings: dict[str, Any] = {"aggregation": str(args.aggregation), "scope": args.aggregation_scope}
+        settings: dict[str, Any] = {"aggregation": str(args.aggregation), "scope": str(args.aggregation_scope)}
         if self._find_override("response_weights"):
             settings = {"aggregation": f"custom, from {type(self).__name__}.response_weights"}
         elif args.aggregation == "vl_norm":

@@ -17,7 +17,7 @@ from .kv_cache import AppendingLayer
 # Retiring rows copies the cache, so it waits until this share of the batch has finished.
 RETIRE_SHARE = 1 / 8
 # Asking how many rows are unfinished stalls the device, so it is done only every so many tokens.
-TOKENS_A_LOOK = 2
+TOKENS_BETWEEN_CHECKS = 2
 
 # Rows may leave the batch under these: they keep no state for a row, but for what `_keep_rows` moves.
 _COVERED_PROCESSORS = (
@@ -76,7 +76,7 @@ def decode(
         sequences = torch.cat([sequences, torch.where(running, tokens, pad_id)[:, None]], dim=1)
         longest += running.any()
         running = running & ~stopping_criteria(sequences, None)
-        if (generation_config.max_length - sequences.shape[1]) % TOKENS_A_LOOK == 0:
+        if (generation_config.max_length - sequences.shape[1]) % TOKENS_BETWEEN_CHECKS == 0:
             unfinished, width = torch.stack([running.sum(), longest]).tolist()
             retires = retire_finished_rows and unfinished <= (1 - RETIRE_SHARE) * len(rows)
             if retires or not unfinished:

@@ -1,4 +1,4 @@
-"""Evaluation on named sets, in which each question counts once whatever the batch size and process count."""
+"""Evaluation on named sets, in which each question counts once whatever the batch size and number of ranks."""
 
 import copy
 import math
@@ -20,12 +20,12 @@ from .rollouts import Rollout
 
 
 class Scored(NamedTuple):
-    """One process's responses to a set, in the order of its rows."""
+    """One rank's responses to a set, in the order of its rows."""
 
     rollouts: list[Rollout]
     scores: list[float]
     rewards: list[float]
-    figures: Metrics
+    metrics: Metrics
 
 
 Score = Callable[[list[list[Row]]], Scored]  # from batches of rows
@@ -42,12 +42,12 @@ def plan_evaluation(questions: int, per_batch: int, ranks: int) -> list[list[ran
 
 class EvaluationSet(NamedTuple):
     questions: int
-    numbers: list[int]  # of the question in each of this process's rows
+    numbers: list[int]  # of the question in each of this rank's rows
     batches: list[list[Row]]
 
 
 def split_sets(data: Any, k: int, batch_size: int, ranks: Ranks) -> dict[str, EvaluationSet]:
-    """This process's batches of each set, with `k` rows for a question."""
+    """This rank's batches of each set, with `k` rows for a question."""
     if data is None:
         raise InputError("There is nothing to evaluate on: pass `eval_dataset`.")
     sets = {}
@@ -65,26 +65,33 @@ def split_sets(data: Any, k: int, batch_size: int, ranks: Ranks) -> dict[str, Ev
 def evaluate_sets(
     sets: dict[str, EvaluationSet], are_named: bool, prefix: str, score: Score
 ) -> tuple[Metrics, dict[str, list[Row]]]:
-    """Each set's figures, for named sets also those of all together, and each set's responses."""
-    scores, figures, responses = {}, {}, {}
+    """Each set's metrics, for named sets also those of all together, and each set's responses."""
+    scores: dict[str, Metrics] = {}
+    trl_metrics: dict[str, Metrics] = {}
+    responses: dict[str, list[Row]] = {}
     for name, one_set in sets.items():
-        responses[name], figures[name] = _evaluate_set(one_set, score)
+        responses[name], trl_metrics[name] = _evaluate_set(one_set, score)
         known = [math.nan if sample["score"] is None else sample["score"] for sample in responses[name]]
         scores[name] = set_scores(torch.tensor(known).view(one_set.questions, -1))
     if not are_named:
-        return {f"{prefix}_{key}": value for key, value in (scores["eval"] | figures["eval"]).items()}, responses
+        return _prefixed(prefix, scores["eval"] | trl_metrics["eval"]), responses
 
-    metrics = {f"{prefix}_{name}_{key}": v for name in sets for key, v in (scores[name] | figures[name]).items()}
-    scored = {
+    metrics: Metrics = {}
+    for name in sets:
+        metrics |= _prefixed(f"{prefix}_{name}", scores[name] | trl_metrics[name])
+    scored_questions = {
         name: len({sample["question"] for sample in samples if sample["score"] is not None})
         for name, samples in responses.items()
     }
-    overall = merged([(one_set.questions, figures[name]) for name, one_set in sets.items()])
-    overall |= {key: sum(of_set[key] for of_set in figures.values()) for key in ("questions", "runtime")}
+    overall = merged([(one_set.questions, trl_metrics[name]) for name, one_set in sets.items()])
+    overall |= {key: sum(of_set[key] for of_set in trl_metrics.values()) for key in ("questions", "runtime")}
     overall |= _mean_reward([sample for samples in responses.values() for sample in samples])
-    return metrics | {
-        f"{prefix}_{key}": v for key, v in (overall | scores_over_sets(scores, scored)).items()
-    }, responses
+    overall |= scores_over_sets(scores, scored_questions)
+    return metrics | _prefixed(prefix, overall), responses
+
+
+def _prefixed(prefix: str, metrics: Metrics) -> Metrics:
+    return {f"{prefix}_{key}": value for key, value in metrics.items()}
 
 
 def _evaluate_set(one_set: EvaluationSet, score: Score) -> tuple[list[Row], Metrics]:
@@ -95,7 +102,7 @@ def _evaluate_set(one_set: EvaluationSet, score: Score) -> tuple[list[Row], Metr
             "question": number,
             "prompt": rollout.row.get("prompt"),
             "completion": rollout.generated.completion,
-            "length": len(rollout.generated.completion_ids),
+            "length": rollout.length,
             "score": None if math.isnan(task_score) else task_score,
             "reward": None if math.isnan(total) else total,
         }
@@ -105,7 +112,7 @@ def _evaluate_set(one_set: EvaluationSet, score: Score) -> tuple[list[Row], Metr
         if number < one_set.questions
     ]
     samples = sorted(gather_object(samples), key=lambda sample: sample["question"])
-    return samples, scored.figures | _mean_reward(samples) | {
+    return samples, scored.metrics | _mean_reward(samples) | {
         "completions/mean_length": fmean(sample["length"] for sample in samples),
         "questions": one_set.questions,
         "runtime": round(time.perf_counter() - started, 3),

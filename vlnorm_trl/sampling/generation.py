@@ -1,4 +1,4 @@
-"""Route TRL's call of `generate` through the faster decoding loop."""
+"""Sampling without vLLM: route TRL's call of `generate` through the faster decoding loop."""
 
 import inspect
 from collections.abc import Callable
@@ -6,31 +6,31 @@ from functools import partial
 from typing import Any
 
 import torch
+from transformers import StoppingCriteriaList
 
 from ..config import VLNormGRPOConfig
 from .decoding import NotCovered, decode
-
-
-def in_parts(turn: Callable[[list[list[int]]], Any], prompt_ids: list[list[int]], size: int | None) -> Any:
-    """TRL's turn of generation, on at most `size` rows at once."""
-    if size is None:
-        return turn(prompt_ids)
-    parts = [turn(prompt_ids[start : start + size]) for start in range(0, len(prompt_ids), size)]
-    return [ids for part in parts for ids in part[0]], *parts[0][1:]
+from .stop_rules import StopRules
 
 
 def rows_at_once(args: VLNormGRPOConfig, is_training: bool) -> int | None:
+    """The most rows that one call of `generate` gets, or None for all."""
     in_sized_rounds = args.dynamic_sampling and is_training and not args.dynamic_sampling_oversample
     if args.max_rows_per_generate is None and in_sized_rounds:
         return 2 * args.generation_batch_size // args.world_size  # a low keep rate must not run out of memory
     return args.max_rows_per_generate
 
 
-def fast_generate(args: VLNormGRPOConfig, stays_sharded: bool, warn: Callable[[str], None]) -> Callable[..., Any]:
+def fast_generate(
+    args: VLNormGRPOConfig, stop_rules: StopRules, stays_sharded: bool, warn: Callable[[str], None]
+) -> Callable[..., Any]:
     """A wrapper for the model's `generate`, which takes our loop where that covers the model and the options."""
     switches = {name: getattr(args, name) for name in ("retire_finished_rows", "share_prefill")}
 
     def wrapper(generate: Callable[..., Any], *inputs: Any, **options: Any) -> torch.Tensor:
+        if stop_rules.strings:
+            prompt_width = options["input_ids"].shape[1]
+            options["stopping_criteria"] = StoppingCriteriaList([stop_rules.stopping_criteria(prompt_width)])
         if any(switches.values()):
             try:
                 if stays_sharded:

@@ -1,20 +1,37 @@
-"""Scored responses that can be recorded and replayed, and the check of what a reward function returns."""
+"""A scored response, and the check of what a reward function returns."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import torch
-
 from ..batches import Row
 from ..errors import InputError
-from ..ranks import Ranks
-from ..trl_internals.versions import GENERATED_FIELDS
 
 
 class Generated(NamedTuple):
-    """One response's entries of what TRL's `_generate` returns."""
+    """One response's entries of what TRL's `_generate` returns. An entry that does not apply is `None`.
+
+    Args:
+        prompt_ids (`list[int]`):
+            The prompt's tokens.
+        completion_ids (`list[int]`):
+            The response's tokens, with its end token and any tool output.
+        tool_mask (`list[int]`):
+            1 for a token of the model and 0 for one of a tool or an environment.
+        completion (`str` or `list[dict]`):
+            The response as the reward functions got it: text, or messages for a conversational prompt.
+        logprobs (`list[float]`):
+            The sampler's log-probability of each token. Only vLLM and a `rollout_func` give them.
+        sampling_mask (`list[list[int]]`):
+            The tokens that top-k or top-p left at each place, where TRL's correction needs them.
+        extra_fields (`None`):
+            Always `None`. What a `rollout_func` adds is in the rollout's `row`.
+        images (`list`):
+            The prompt's images.
+        tool_images (`list`):
+            The images that tools returned.
+    """
 
     prompt_ids: Any
     completion_ids: Any
@@ -29,67 +46,44 @@ class Generated(NamedTuple):
 
 @dataclass
 class Rollout:
-    """One scored response."""
+    """One response with its rewards, as `VLNormGRPOTrainer.sample_and_score` returns it.
+
+    Args:
+        row (`dict`):
+            The data set's row, with any fields that a `rollout_func` added.
+        generated (`Generated`):
+            The tokens and the text: `prompt_ids`, `completion_ids`, `completion`, `logprobs` and `tool_mask`.
+        rewards (`list[float]`):
+            One reward for each reward function, before `reward_weights`. It is NaN where a function returned `None`.
+        logged_columns (`dict`):
+            What the reward functions logged for this response through `log_extra`.
+        is_truncated (`bool`, *optional*, defaults to `False`):
+            Whether a length limit ended the response. One that ends at a stop string is not truncated.
+
+    Example:
+
+    ```python
+    >>> (rollout,) = trainer.sample_and_score([puzzles[0]])
+    >>> rollout.row["target"], len(rollout.rewards)
+    (58, 1)
+
+    ```
+    """
 
     row: Row
     generated: Generated
-    rewards: list[float]  # one for each reward function; NaN where it returned None
+    rewards: list[float]
     logged_columns: Row
+    is_truncated: bool = False
+
+    @property
+    def length(self) -> int:
+        """The number of tokens that the model wrote. Tool output is left out."""
+        return model_tokens(self.generated.completion_ids, self.generated.tool_mask)
 
 
-class Tape:
-    """Records this process's rollouts while TRL makes a batch, or has it make the batch from `replay`, which holds
-    the rollouts of all processes. So advantages and logs are always TRL's own.
-
-    `logged` is where TRL collects the columns that rewards log.
-    """
-
-    def __init__(
-        self,
-        ranks: Ranks,
-        logged: dict[str, list[Any]],
-        device: torch.device,
-        skip_forward: bool,
-        replay: Sequence[Rollout] = (),
-        records: bool = False,
-    ) -> None:
-        self.is_idle = not (skip_forward or replay or records)
-        self.was_run = False
-        self.recorded: list[Rollout] = []
-        self.skips_forward = skip_forward
-        self.generate = self._replay_responses if replay else self._record_responses
-        self.score = self._replay_rewards if replay else self._record_rewards
-        self._ranks, self._logged, self._device = ranks, logged, device
-        self._replay = replay
-        self._own = ranks.local_slice(replay)
-        self._columns: dict[str, Any] = {}
-
-    def _record_responses(self, generate: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        output = generate(*args, **kwargs)
-        self._columns = dict(zip(GENERATED_FIELDS, output, strict=True))
-        return output
-
-    def _record_rewards(self, score: Callable[..., Any], inputs: list[Row], *args: Any, **kwargs: Any) -> torch.Tensor:
-        rewards = score(inputs, *args, **kwargs)
-        # TRL has merged the extra fields into the rows.
-        columns = [None if name == "extra_fields" else self._columns.get(name) for name in Generated._fields]
-        own = self._ranks.local_slice(rewards).tolist()
-        for index, (row, of_row) in enumerate(zip(inputs, own, strict=True)):
-            generated = Generated(*(column[index] if column else None for column in columns))
-            logged = {name: values[index] for name, values in self._logged.items()}
-            self.recorded.append(Rollout(row, generated, of_row, logged))
-        return rewards
-
-    def _replay_responses(self, generate: Any, prompts: list[Any]) -> tuple[Any, ...]:
-        if len(prompts) != len(self._own):
-            raise InputError("`dynamic_sampling` needs `_generate_and_score_completions` to pass all its rows on.")
-        columns = ([getattr(rollout.generated, name) for rollout in self._own] for name in GENERATED_FIELDS)
-        return tuple(column if any(value is not None for value in column) else None for column in columns)
-
-    def _replay_rewards(self, *args: Any, **kwargs: Any) -> torch.Tensor:
-        for name in {name for rollout in self._own for name in rollout.logged_columns}:
-            self._logged[name] = [rollout.logged_columns.get(name) for rollout in self._own]
-        return torch.tensor([rollout.rewards for rollout in self._replay], device=self._device)
+def model_tokens(completion_ids: Sequence[int], tool_mask: Sequence[int] | None) -> int:
+    return len(completion_ids) if tool_mask is None else int(sum(tool_mask))
 
 
 def check_rewards(name: str, rewards: Any, expected: int) -> list[Any]:

@@ -40,6 +40,6 @@ def _next_rate(history: Sequence[Count]) -> float:
 
 
 def steady_size(wanted: int, history: Sequence[Count]) -> int:
-    """Groups to draw in a round of segments. It needs no headroom: what one batch leaves, the next takes."""
+    """Groups to draw in a round of partial rollouts. It needs no headroom: what one batch leaves, the next takes."""
     rate = (sum(found for found, _ in history) + 1) / (sum(drawn for _, drawn in history) + 2)
     return min(LARGEST_ROUND * wanted, math.ceil(wanted / rate))

@@ -5,16 +5,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 Metrics = dict[str, float]
-Lists = dict[str, list[float]]  # TRL's, of one mode
+MetricLists = dict[str, list[float]]  # TRL's, for training or for evaluation
 
 
-def record(lists: Lists, figures: Mapping[str, float]) -> None:
-    for name, value in figures.items():
+def record(lists: MetricLists, metrics: Mapping[str, float]) -> None:
+    for name, value in metrics.items():
         lists[name].append(value)
 
 
 @contextmanager
-def taken_metrics(lists: Lists) -> Iterator[Metrics]:
+def taken_metrics(lists: MetricLists) -> Iterator[Metrics]:
     """What is logged inside the block leaves `lists` at its end, and its means are in the yielded dictionary."""
     before = {name: len(values) for name, values in lists.items()}
     taken: Metrics = {}
@@ -29,14 +29,21 @@ def taken_metrics(lists: Lists) -> Iterator[Metrics]:
 
 
 def merged(parts: Sequence[tuple[int, Mapping[str, float]]]) -> Metrics:
-    """From (weight, figures) pairs: the least of minima, the greatest of maxima, else the weighted mean. A part of
-    weight 0 counts in nothing."""
+    """Merge (weight, metrics) pairs: the least of minima, the greatest of maxima, and else the weighted mean.
+
+    A part of weight 0 counts in nothing.
+    """
+    parts = [(weight, metrics) for weight, metrics in parts if weight]
     result = {}
-    for name in dict.fromkeys(name for weight, figures in parts if weight for name in figures):
-        pairs = [(weight, figures[name]) for weight, figures in parts if weight and name in figures]
-        words = name.rpartition("/")[2].split("_") if name.startswith(("clip_ratio", "completions", "sampling")) else []
-        if "min" in words or "max" in words:
-            result[name] = (min if "min" in words else max)(value for _, value in pairs)
+    for name in dict.fromkeys(name for _, metrics in parts for name in metrics):
+        weights = [weight for weight, metrics in parts if name in metrics]
+        values = [metrics[name] for _, metrics in parts if name in metrics]
+        is_from_trl = name.startswith(("clip_ratio", "completions", "sampling"))
+        words = name.rpartition("/")[2].split("_") if is_from_trl else []
+        if "min" in words:
+            result[name] = min(values)
+        elif "max" in words:
+            result[name] = max(values)
         else:
-            result[name] = sum(weight * value for weight, value in pairs) / sum(weight for weight, _ in pairs)
+            result[name] = sum(weight * value for weight, value in zip(weights, values, strict=True)) / sum(weights)
     return result

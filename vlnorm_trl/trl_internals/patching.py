@@ -31,12 +31,17 @@ def shadowed(target: object, **stand_ins: Any) -> Iterator[Callable[[], None]]:
 
 
 @contextmanager
-def next_call(target: object, name: str, wrapper: Wrapper) -> Iterator[None]:
-    """Send the next call of a method through `wrapper`. The real method is back in place before `wrapper` runs."""
+def next_call(target: object, name: str, wrapper: Wrapper, before: Callable[[], None] | None = None) -> Iterator[None]:
+    """Send the next call of a method through `wrapper`. The real method is back in place before `wrapper` runs.
+
+    `before` is called at that moment too, to end another patch that must last until then.
+    """
     real = getattr(target, name)
 
     def stand_in(*args: Any, **kwargs: Any) -> Any:
         undo()
+        if before:
+            before()
         return wrapper(real, *args, **kwargs)
 
     with shadowed(target, **{name: stand_in}) as undo:

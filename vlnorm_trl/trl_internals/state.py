@@ -9,13 +9,13 @@ from ..batches import Batch
 
 
 def restore_step_count(trainer: GRPOTrainer) -> None:
-    """Older TRL restarts its count of micro-batches on resuming, and then samples out of step with the prompts."""
+    """After a resume, TRL restores its count of micro-batches only if it has no batch, and we may hand it one."""
     if trainer._buffered_inputs is None and not trainer.args.ignore_data_skip:
         trainer._step = trainer.state.global_step * trainer.args.gradient_accumulation_steps
 
 
 def micro_batches(trainer: GRPOTrainer) -> list[Batch]:
-    """This process's, of the generation batch in training."""
+    """This rank's micro-batches of the generation batch in training."""
     return trainer._buffered_inputs
 
 
@@ -24,9 +24,38 @@ def finish_gradient(trainer: GRPOTrainer) -> None:
     trainer._get_grad_norm(trainer.model_wrapped)
 
 
+def record_every_batch(trainer: GRPOTrainer) -> None:
+    """A training batch is otherwise not recorded if an override of `_generate_and_score_completions` bypasses ours."""
+    new_recorder = trainer._new_recorder
+    trainer._new_recorder = lambda **options: new_recorder(**options | {"is_read": True})
+
+
+def recorded_rollouts(trainer: GRPOTrainer) -> list[Any]:
+    """This rank's rollouts of the batch that is being made."""
+    return trainer._recorder.recorded
+
+
+def logps_and_entropies(trainer: GRPOTrainer, prompt: list[int], completion: list[int]) -> tuple[Any, Any]:
+    """Of one response's tokens, as the loss computes them. Both are (1, tokens)."""
+    ids = torch.tensor([[*prompt, *completion]], device=trainer.accelerator.device)
+    score = trainer._get_per_token_logps_and_entropies
+    return score(trainer.model, ids, torch.ones_like(ids), len(completion), compute_entropy=True)[:2]
+
+
+def intended_sampler_differences(trainer: GRPOTrainer) -> list[str]:
+    return trainer._intended_sampler_differences()
+
+
+def leave_surprise_to_the_caller(trainer: GRPOTrainer) -> None:
+    """`vlnorm check` judges the sampler itself, so the trainer must neither warn nor stop."""
+    trainer._check_sampler = lambda *args: None
+
+
 def logged_batch(trainer: GRPOTrainer, rows: int) -> tuple[Any, Any] | None:
-    """The weighted rewards, (rows, functions), and the advantages of the training batch that TRL has just made. They
-    are read from its log, so that an advantage which a base class has changed since can be told from them."""
+    """The weighted rewards, (rows, functions), and the advantages of the training batch that TRL has just made.
+
+    They are read from TRL's log, so that an advantage which a base class has changed since can be told from them.
+    """
     logs = trainer._logs
     if not trainer.model.training or len(logs["advantages"]) < rows or rows % trainer.num_generations:
         return None

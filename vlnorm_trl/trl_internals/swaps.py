@@ -1,72 +1,32 @@
-"""Every place where something of TRL's is shadowed for a moment, each with its reason.
+"""The patches that a training step needs beside `interception.py`, each with its reason.
 
-TRL has no hook at these points, and its code is wrapped, never pasted. A stand-in for a method removes itself as it
-is called, so whatever runs from there on (a reward, a `rollout_func`, an override) sees the real trainer.
+TRL has no hook at these points, and its code is wrapped, never pasted. docs/architecture.md lists every patch.
 """
 
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
 import transformers.trainer
 from accelerate import Accelerator
 from trl import GRPOTrainer
-from trl.generation import vllm_generation
-from trl.import_utils import is_vllm_available
 from trl.trainer import grpo_trainer
-from trl.trainer import utils as trl_utils
 from trl.trainer.utils import is_async_callable
 
-from .patching import Wrapper, next_call, patch_method, shadowed
-
-# What runs while `tapped` skips the forward pass.
-RUN_UNDER_ZEROS = ("_generate_and_score_completions", "_get_per_token_logps_and_entropies")
-
-
-def batch_made_by(trainer: GRPOTrainer, make: Callable[..., Any]) -> AbstractContextManager[None]:
-    """`_prepare_inputs` shuffles a batch as soon as a subclass returns it, and weights need it whole and final."""
-    return next_call(trainer, "_generate_and_score_completions", lambda real, inputs: make(inputs))
-
-
-def after_sampling(trainer: GRPOTrainer, look: Callable[[Any, Any], None]) -> AbstractContextManager[None]:
-    """`look` sees the ids of the prompts and of the responses before TRL runs the model on them."""
-
-    def generate(real: Any, *args: Any, **kwargs: Any) -> Any:
-        output = real(*args, **kwargs)
-        look(*output[:2])
-        return output
-
-    return next_call(trainer, "_generate", generate)
+from .patching import Wrapper, next_call, shadowed
 
 
 @contextmanager
-def tapped(trainer: GRPOTrainer, generate: Wrapper, score: Wrapper, skip_forward: bool) -> Iterator[None]:
-    """TRL samples, runs the model, scores and makes advantages in one method. Dynamic sampling and evaluation need the
-    responses in between, and the model need only run on rows that turn out to have an advantage.
+def batch_made_by(trainer: GRPOTrainer, make_batch: Callable[..., Any]) -> Iterator[None]:
+    """TRL's `_prepare_inputs` shuffles a batch as soon as a subclass returns it. Weights need it complete and final."""
 
-    With `skip_forward`, log-probabilities are zeros from the end of sampling to the start of scoring. Ask for it
-    only where no user code runs in that stretch.
-    """
+    def stand_in(inputs: Any) -> Any:
+        undo()
+        return make_batch(inputs)
 
-    def zeros(model: Any, input_ids: torch.Tensor, mask: Any, logits_to_keep: int, **kwargs: Any) -> Any:
-        return torch.zeros(len(input_ids), logits_to_keep, device=input_ids.device), None, None
-
-    def generate_then_wait(real: Any, *args: Any, **kwargs: Any) -> Any:
-        output = generate(real, *args, **kwargs)
-        skipped = {"_get_per_token_logps_and_entropies": zeros} if skip_forward else {}
-        undo = stack.enter_context(shadowed(trainer, **skipped))
-
-        def restore_then_score(*args: Any, **kwargs: Any) -> Any:
-            undo()
-            return score(*args, **kwargs)
-
-        stack.enter_context(next_call(trainer, "_calculate_rewards", restore_then_score))
-        return output
-
-    with ExitStack() as stack:
-        stack.enter_context(next_call(trainer, "_generate", generate_then_wait))
+    with shadowed(trainer, _generate_and_score_completions=stand_in) as undo:
         yield
 
 
@@ -74,10 +34,13 @@ def tapped(trainer: GRPOTrainer, generate: Wrapper, score: Wrapper, skip_forward
 def checked_rewards(
     trainer: GRPOTrainer, check: Callable[[str, Any, int], Any], offered: dict[str, Any]
 ) -> Iterator[None]:
-    """TRL turns None into NaN, so only what each function returns tells a broken reward from an absent one.
-    A function that can take them also gets the arguments in `offered`."""
+    """Pass what each reward function returns through `check`.
 
-    def extras(function: Any) -> dict[str, Any]:
+    TRL turns None into NaN, so only the function's own result tells a broken reward from an absent one. A function
+    that can take the arguments in `offered` also gets them.
+    """
+
+    def accepted_extras(function: Any) -> dict[str, Any]:
         parameters = inspect.signature(function).parameters if offered else {}
         takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
         return {name: value for name, value in offered.items() if takes_any or name in parameters}
@@ -85,11 +48,13 @@ def checked_rewards(
     def checked(function: Any, name: str) -> Any:
         def call(**kwargs: Any) -> Any:
             undo()  # TRL is already walking the list
-            return check(name, function(**kwargs | extras(function)), len(kwargs["completions"]))
+            rewards = function(**kwargs | accepted_extras(function))
+            return check(name, rewards, len(kwargs["completions"]))
 
         async def call_async(**kwargs: Any) -> Any:
             undo()
-            return check(name, await function(**kwargs | extras(function)), len(kwargs["completions"]))
+            rewards = await function(**kwargs | accepted_extras(function))
+            return check(name, rewards, len(kwargs["completions"]))
 
         if isinstance(function, torch.nn.Module):
             return function
@@ -115,9 +80,27 @@ def scaled_kl(trainer: GRPOTrainer, scale: torch.Tensor) -> AbstractContextManag
     return shadowed(trainer, **({"beta": beta} if trainer.beta else {}))
 
 
+@contextmanager
+def logps_and_entropies_of_loss(trainer: GRPOTrainer) -> Iterator[list[Any]]:
+    """TRL's loss computes both for every token, and returns neither. The yielded list receives the two tensors."""
+    seen: list[Any] = []
+
+    def keep(score: Any, *args: Any, **kwargs: Any) -> Any:
+        results = score(*args, **kwargs)
+        if kwargs.get("compute_entropy"):
+            seen.extend(results[:2])
+        return results
+
+    with next_call(trainer, "_get_per_token_logps_and_entropies", keep):
+        yield seen
+
+
 def local_metrics(accelerator: Accelerator) -> AbstractContextManager[Any]:
-    """TRL's loss gathers its metrics row by row, which takes equally many rows on every process and counts them all.
-    Planned passes have neither, so their metrics stay local and are merged once a step. No user code runs here."""
+    """Keep the metrics of TRL's loss on this rank. No user code runs in the block.
+
+    TRL gathers them row by row, which takes equally many rows on every rank. Packed micro-batches differ in size, so
+    their metrics are merged once a step.
+    """
 
     def to_host(values: torch.Tensor) -> torch.Tensor:
         return torch.atleast_1d(values).detach().cpu()  # one read, where a minimum on the device takes three
@@ -125,59 +108,31 @@ def local_metrics(accelerator: Accelerator) -> AbstractContextManager[Any]:
     return shadowed(accelerator, gather=to_host, reduce=lambda tensor, reduction: tensor)
 
 
-def one_upload_a_shuffle() -> AbstractContextManager[Any]:
-    """TRL shuffles a batch by an index on the host, which is copied to the device anew for each entry."""
-    permute: Any = getattr(trl_utils, "permute_sequence_dict", None)
+@contextmanager
+def generating_with(model: torch.nn.Module, generate: Wrapper) -> Iterator[None]:
+    """TRL cannot pass `custom_generate` or stopping criteria on to `generate`.
 
-    def on_the_device(batch: dict[str, Any], order: torch.Tensor) -> Any:
-        device, *others = {getattr(value, "device", None) for value in batch.values()}
-        return permute(batch, order if others or device is None else order.to(device))
-
-    stack = ExitStack()
-    for module in (trl_utils, grpo_trainer):
-        stack.enter_context(shadowed(module, permute_sequence_dict=on_the_device))
-    return stack
+    It passes no tokenizer either, so stop strings in the model's own config would raise. `generate` applies them.
+    """
+    config = getattr(model, "generation_config", None)
+    without_stop_strings = {"stop_strings": None} if getattr(config, "stop_strings", None) else {}
+    with next_call(model, "generate", generate), shadowed(config or model, **without_stop_strings):
+        yield
 
 
 @contextmanager
 def loaded_beforehand(updates: bool) -> Iterator[None]:
-    """TRL says that it ignores `model_init_kwargs` beside a loaded model, though its reference model takes them. And
-    the Trainer refuses a quantized model without adapters, even one that is only to be sampled from."""
+    """Silence two complaints about a model that a recipe has loaded itself.
+
+    TRL says that it ignores `model_init_kwargs`, though its reference model takes them. And the Trainer refuses a
+    quantized model without adapters, even one that is only to be sampled from.
+    """
 
     def warning(message: str, *args: Any, **kwargs: Any) -> None:
         if "already instantiated" not in message:
-            real(message, *args, **kwargs)
+            real_warning(message, *args, **kwargs)
 
-    real = grpo_trainer.logger.warning
+    real_warning = grpo_trainer.logger.warning
     checks = {} if updates else {"validate_quantization_for_training": lambda model: None}
     with shadowed(grpo_trainer.logger, warning=warning), shadowed(transformers.trainer, **checks):
         yield
-
-
-def generating_with(model: torch.nn.Module, generate: Wrapper) -> AbstractContextManager[None]:
-    """TRL has no way to pass `custom_generate` on to `generate`."""
-    return next_call(model, "generate", generate)
-
-
-def unpacked_vllm_weights() -> AbstractContextManager[Any]:
-    """As it starts on a CPU with AVX-512, vLLM packs its matrices into copies that no weight sync can reach."""
-    if torch.accelerator.is_available() or not is_vllm_available():
-        return nullcontext()
-    from vllm.model_executor.layers import utils
-
-    def leave_unpacked(layer: Any, remove_weight: bool) -> None:
-        layer.cpu_linear = torch.nn.functional.linear
-
-    return shadowed(utils, dispatch_cpu_unquantized_gemm=leave_unpacked)
-
-
-def engine_started_with(options: Callable[[dict[str, Any]], dict[str, Any]]) -> AbstractContextManager[Any]:
-    """TRL passes only a few options on to vLLM. `options` turns its into those to use."""
-    start: Any = getattr(vllm_generation, "LLM", None)
-    return shadowed(vllm_generation, LLM=lambda **trls: start(**options(trls)))
-
-
-def tap_for_good(trainer: GRPOTrainer, generate: Wrapper, score: Wrapper) -> None:
-    """For the trainer of `vlnorm check`, which is thrown away. No speed-up depends on these two methods."""
-    patch_method(trainer, "_generate", generate)
-    patch_method(trainer, "_calculate_rewards", score)

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -23,43 +24,45 @@ PROBE_TOKENS, PROBE_PADDING = 32, 7
 FLOAT32_ROUNDING, COARSE_ROUNDING = 1e-4, 0.05
 
 
+@dataclass(frozen=True)
+class _Findings:
+    is_checked: bool
+    depends_on_padding: bool
+    trims: bool = False
+
+
 class Forward:
     def __init__(
-        self,
-        model: Any,
-        args: VLNormGRPOConfig,
-        accelerator: Accelerator,
-        ranks: Ranks,
-        pad_id: int,
-        is_vlm: bool,
+        self, model: Any, args: VLNormGRPOConfig, accelerator: Accelerator, ranks: Ranks, pad_id: int, is_vlm: bool
     ) -> None:
-        self._args, self._accelerator, self._ranks = args, accelerator, ranks
+        self._args = args
+        self._accelerator = accelerator
+        self._ranks = ranks
         self._pad_id = pad_id
-        self._is_vlm = self.is_checked = is_vlm
+        self._is_vlm = is_vlm
         self._takes_positions = "position_ids" in inspect.signature(_backbone(model).forward).parameters
-        self._trims = False
         # Virtual tokens stand before the padding. In 16 bits, what that does can pass for rounding.
         adapter: Any = getattr(model, "active_peft_config", None)
-        self.depends_on_padding = bool(adapter and adapter.is_prompt_learning and adapter.peft_type != "PREFIX_TUNING")
+        has_virtual_tokens = bool(adapter and adapter.is_prompt_learning and adapter.peft_type != "PREFIX_TUNING")
+        self.findings = _Findings(is_checked=is_vlm, depends_on_padding=has_virtual_tokens)
 
     @contextmanager
     def through(self, model: torch.nn.Module, override: str | None) -> Iterator[Any]:
         """What TRL should call in the model's place. `override` names a user's method that expects the model."""
-        if self._is_vlm or self.depends_on_padding:
+        if self._is_vlm or self.findings.depends_on_padding:
             yield model
-        elif self._trims and not override:
+        elif self.findings.trims and not override:
             yield partial(self._trimmed_if_plain, model)
         else:
             with model.register_forward_pre_hook(self._with_positions, with_kwargs=True):
                 yield model
 
-    def check(
+    def check_on_all_ranks(
         self, model: Any, override: str | None, prompts: Sequence[Sequence[int]], completions: Sequence[Sequence[int]]
     ) -> None:
-        """Score two rows of the first batch plainly, with more padding, and trimmed. Every process must call it."""
-        if self.is_checked:
+        """Score two rows of the first batch plainly, with more padding, and trimmed. Later calls do nothing."""
+        if self.findings.is_checked:
             return
-        self.is_checked = True
         args = self._args
         rows = [(list(prompts[n][-PROBE_TOKENS:]), list(completions[n][:PROBE_TOKENS])) for n in (0, -1)]
         plain, padded, trimmed = self._probe(model, rows)
@@ -69,11 +72,13 @@ class Forward:
         def differs(other: torch.Tensor | None) -> bool:
             return other is None or other.shape != plain.shape or not (other - plain).abs().mean() <= tolerance
 
-        obstacle = DEPENDS_ON_PADDING if self.depends_on_padding or differs(padded) else None
-        self.depends_on_padding = not self._ranks.all_ranks_agree(obstacle, "Keeping TRL's padding")
-        if args.trim_padding and not args.torch_compile and not self.depends_on_padding:
-            obstacle = "a trimmed forward pass that disagrees with the plain one" if differs(trimmed) else None
-            self._trims = self._ranks.all_ranks_agree(override or obstacle, "Keeping TRL's padding")
+        reason = DEPENDS_ON_PADDING if self.findings.depends_on_padding or differs(padded) else None
+        depends_on_padding = not self._ranks.all_ranks_agree(reason, "Keeping TRL's padding")
+        trims = False
+        if args.trim_padding and not args.torch_compile and not depends_on_padding:
+            reason = "a trimmed forward pass that disagrees with the plain one" if differs(trimmed) else None
+            trims = self._ranks.all_ranks_agree(override or reason, "Keeping TRL's padding")
+        self.findings = _Findings(is_checked=True, depends_on_padding=depends_on_padding, trims=trims)
 
     @torch.no_grad()
     def _probe(self, model: torch.nn.Module, rows: list[tuple[list[int], list[int]]]) -> list[Any]:

@@ -4,23 +4,31 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from accelerate.utils import gather_object
+from torch.nn.utils.rnn import pad_sequence
 
-from ..batches import MADE_WEIGHTS, WEIGHED_LENGTHS, WEIGHTS, Batch, loss_lengths
+from ..batches import MADE_WEIGHTS, WEIGHED_LENGTHS, WEIGHTS, Batch, loss_lengths, loss_mask
 from ..config import VLNormGRPOConfig
 from ..errors import InputError
 from ..scores import uniform_groups
 
 
 def trl_loss_type(args: VLNormGRPOConfig) -> str:
-    """TRL's name for the per-token objective. It has several for the clipped one; take the nearest."""
-    name = str(args.aggregation if args.loss_type == "clipped" else args.loss_type)
-    return "dapo" if name == "vl_norm" or (name == "dr_grpo" and not args.max_completion_length) else name
+    """TRL's name for the per-token objective. It has several for the clipped one, so the nearest is taken."""
+    if args.loss_type != "clipped":
+        return str(args.loss_type)
+    trl_has_it = args.aggregation == "grpo" or (args.aggregation == "dr_grpo" and args.max_completion_length)
+    if trl_has_it:
+        return str(args.aggregation)
+    return "dapo"
 
 
 def trl_divisor(inputs: Batch, loss_type: str, micro_batches: int, max_length: int) -> torch.Tensor | int:
-    """What TRL's loss divides each response's sum by, but for two factors that stay: the process count, which undoes
-    the averaging of gradients, and k for an optimizer step that takes a k-th of the generation batch. That has
-    `micro_batches` over all processes."""
+    """What TRL's loss divides each response's sum by. The generation batch has `micro_batches` over all ranks.
+
+    Two factors of TRL's are left out, since they should stay. The number of ranks undoes the averaging of gradients.
+    And an optimizer step that takes a k-th of the generation batch is multiplied by k.
+    """
     if loss_type not in ("grpo", "sapo", "dr_grpo"):
         return inputs["num_items_in_batch"].clamp(min=1)
     responses = len(inputs["completion_ids"]) * micro_batches
@@ -30,9 +38,11 @@ def trl_divisor(inputs: Batch, loss_type: str, micro_batches: int, max_length: i
 def checked_weights(weights: Any, lengths: torch.Tensor) -> torch.Tensor:
     """What `response_weights` returned, with 0 for masked responses."""
     weights = torch.as_tensor(weights, dtype=torch.float32, device=lengths.device)
-    if weights.shape != lengths.shape or not ((weights >= 0) & weights.isfinite() | (lengths == 0)).all():
-        raise InputError(f"`response_weights` must return {len(lengths)} finite weights, none of them negative.")
-    return weights.masked_fill(lengths == 0, 0)
+    if weights.shape == lengths.shape:
+        weights = weights.masked_fill(lengths == 0, 0)
+        if ((weights >= 0) & weights.isfinite()).all():
+            return weights
+    raise InputError(f"`response_weights` must return {len(lengths)} finite weights, none of them negative.")
 
 
 def current_weights(inputs: Batch, args: VLNormGRPOConfig, warn: Callable[[str], None]) -> torch.Tensor:
@@ -53,19 +63,30 @@ def current_weights(inputs: Batch, args: VLNormGRPOConfig, warn: Callable[[str],
     return weights * (weighed.clamp(min=floor) / lengths.clamp(min=floor)) ** power
 
 
-def users_factor(batch: Batch, aggregation: str | None, gather: Callable[..., torch.Tensor]) -> torch.Tensor | float:
-    """How a subclass has scaled weights that were made before: directly, or under `dapo` as TRL lets it, by giving
-    `num_items_in_batch` a value that is not the count of tokens."""
+def users_factor(batch: Batch, aggregation: str | None, tokens_before: Any, tokens_now: Any) -> torch.Tensor | float:
+    """How a subclass has scaled the weights that were made before its edits.
+
+    It may have scaled them directly. Under `dapo` it may also, as in TRL, have given `num_items_in_batch` a value that
+    is not the count of tokens. The two counts are over all ranks, from before and after its edits.
+    """
     if WEIGHTS not in batch or MADE_WEIGHTS not in batch:
         return 1.0
     factor = torch.where(batch[MADE_WEIGHTS] > 0, batch[WEIGHTS] / batch[MADE_WEIGHTS], 1)
     if aggregation == "dapo" and WEIGHED_LENGTHS in batch:
-        before = gather(batch[WEIGHED_LENGTHS].sum()).sum()
-        now = gather(loss_lengths(batch).sum()).sum()
         stated = batch["num_items_in_batch"]
-        if stated != before:
-            return factor * now / torch.as_tensor(stated).clamp(min=1)
+        if stated != tokens_before:
+            return factor * tokens_now / torch.as_tensor(stated).clamp(min=1)
     return factor
+
+
+def gather_advantages(batch: Batch) -> torch.Tensor:
+    """Those of all ranks, as (N,), or as (N, T) with 0 on tokens without loss if any rank has one for each token."""
+    advantages, mask = batch["advantages"].detach(), loss_mask(batch)
+    if not any(gather_object([advantages.ndim == 2])):
+        return torch.cat(gather_object([advantages.cpu()])).to(advantages.device)
+    per_token = advantages.view(len(mask), -1) * mask
+    rows = [row for of_rank in gather_object([per_token.cpu()]) for row in of_rank]
+    return pad_sequence(rows, batch_first=True).to(advantages.device)
 
 
 def by_row(values: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
@@ -93,7 +114,7 @@ class _WatchedWeights(torch.Tensor):
             return function(*args, **kwargs or {})
 
 
-class Watch:
+class WeightsWatch:
     """Tells a user whose own loss does not read the weights of the first micro-batch."""
 
     def __init__(self) -> None:

@@ -1,12 +1,13 @@
-"""Run an optimizer step over only the rows that matter, in passes cut by tokens.
+"""Run an optimizer step over only the rows that matter, in micro-batches that are packed by tokens.
 
-The weights of the model do not change within a step and every row carries its own aggregation weight, so the rows
-can be dropped, reordered and moved between processes without changing the gradient.
+The model does not change within a step, and every row carries its own aggregation weight. So rows can be dropped,
+reordered and moved between ranks without changing the gradient.
 """
 
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -18,190 +19,216 @@ from ..batches import WEIGHTS, Batch
 from ..config import VLNormGRPOConfig
 from ..ranks import Ranks
 from ..trl_internals import swaps
-from ..trl_internals.metrics import Lists, Metrics, merged, record, taken_metrics
-from ..trl_internals.versions import RATIO_MADE_AT_SAMPLING
+from ..trl_internals.metrics import MetricLists, merged, record, taken_metrics
 from .forward import DEPENDS_ON_PADDING, Forward
-from .planning import plan_passes
+from .planning import plan_micro_batches
 
 _FALLBACK = "Keeping TRL's micro-batches, with no rows skipped or regrouped"
-_OLD, _ROW_NUMBERS = "old_per_token_logps", "row_numbers"
+_OLD_LOGPS, _ROW_NUMBERS = "old_per_token_logps", "row_numbers"
 
 
-class Pass(dict[str, torch.Tensor]):
-    """A planned batch. It must not go through TRL's generation buffer again."""
+@dataclass(frozen=True)
+class StepPlan:
+    """Which speed-ups one optimizer step takes. It is the same on all ranks."""
+
+    step: int
+    packs_rows: bool  # whether TRL's micro-batches are held back, and their rows packed anew
+    defers_old_logps: bool  # whether those wait until the rewards show which rows need them
+    has_kl: bool
+    started: float
+
+
+class PackedMicroBatch(dict[str, torch.Tensor]):
+    """A micro-batch of our making. It must not go through TRL's generation buffer again."""
 
     tokens = 0  # that carry loss; none in a filler
 
 
 def accumulating(accelerator: Accelerator, model: torch.nn.Module, is_last: bool) -> AbstractContextManager[Any]:
-    """Around a pass. Where gradients are not sharded, they are exchanged only in a step's last one."""
+    """Around a micro-batch. Where gradients are not sharded, they are exchanged only in a step's last one."""
     accelerator.gradient_state._set_sync_gradients(is_last)
-    syncs = accelerator.gradient_state.plugin_kwargs.get("sync_each_batch")
-    return (
-        nullcontext() if is_last or syncs or accelerator.distributed_type == "DEEPSPEED" else accelerator.no_sync(model)
-    )
+    always_syncs = accelerator.gradient_state.plugin_kwargs.get("sync_each_batch")
+    if is_last or always_syncs or accelerator.distributed_type == "DEEPSPEED":
+        return nullcontext()
+    return accelerator.no_sync(model)
 
 
 class Update:
-    def __init__(self, args: VLNormGRPOConfig, accelerator: Accelerator, ranks: Ranks, forward: Forward) -> None:
-        self._args, self._accelerator, self._ranks, self._forward = args, accelerator, ranks, forward
-        self._held: list[Batch] = []
-        self._started = 0.0
-        self._has_kl = False
-        self._figures: Metrics = {}
-        self.decided_at: int | None = None
-        self.is_planned = False
-        self.scores_later = False  # whether old log-probabilities wait until the rewards show which rows need them
+    """All ranks must call its public methods together."""
 
-    def decide(self, step: int, obstacle: str | None, scoring_obstacle: str | None, has_kl: bool) -> None:
-        """Anew for each optimizer step, since a callback can patch the trainer at any time."""
+    def __init__(self, args: VLNormGRPOConfig, accelerator: Accelerator, ranks: Ranks, forward: Forward) -> None:
+        self._args = args
+        self._accelerator = accelerator
+        self._ranks = ranks
+        self._forward = forward
+        self._held: list[Batch] = []
+
+    def decide(
+        self, step: int, reason_against_packing: str | None, reason_against_deferring: str | None, has_kl: bool
+    ) -> StepPlan:
+        """Plan an optimizer step. Each is planned anew, since a callback can patch the trainer at any time."""
         args = self._args
-        self.decided_at = step
-        self._started = time.perf_counter()
-        self._has_kl = has_kl
-        wanted = args.skip_zero_gradient_rows or args.regroup_by_tokens
-        self.is_planned = wanted and self._ranks.all_ranks_agree(obstacle, _FALLBACK)
-        off_policy = args.gradient_accumulation_steps % (args.steps_per_generation * args.num_iterations) != 0
-        needed_at_once = has_kl or (
-            RATIO_MADE_AT_SAMPLING and args.use_vllm and args.vllm_importance_sampling_correction
+        started = time.perf_counter()
+        self._held = []  # an interrupted step may have left some behind
+        wants_packing = args.skip_zero_gradient_rows or args.regroup_by_tokens
+        packs_rows = wants_packing and self._ranks.all_ranks_agree(reason_against_packing, _FALLBACK)
+        is_off_policy = args.gradient_accumulation_steps % (args.steps_per_generation * args.num_iterations) != 0
+        could_defer = packs_rows and is_off_policy and not has_kl
+        defers_old_logps = could_defer and self._ranks.all_ranks_agree(
+            reason_against_deferring, "Scoring every row under the sampling policy"
         )
-        could_wait = self.is_planned and off_policy and not needed_at_once
-        self.scores_later = could_wait and self._ranks.all_ranks_agree(
-            scoring_obstacle, "Scoring every row under the sampling policy"
-        )
+        return StepPlan(step, packs_rows, defers_old_logps, has_kl, started)
 
     def step(
-        self, micro_batch: Batch, model: torch.nn.Module, run_pass: Callable[[Pass], torch.Tensor], metrics: Lists
+        self,
+        plan: StepPlan,
+        micro_batch: Batch,
+        model: torch.nn.Module,
+        forward_and_backward: Callable[[PackedMicroBatch], torch.Tensor],
+        metrics: MetricLists,
     ) -> torch.Tensor:
-        """Hold TRL's micro-batches back until the step's last one, then run them all."""
+        """Hold TRL's micro-batches back until the step's last one, then pack their rows and run them all."""
         accelerator = self._accelerator
         self._held.append(micro_batch)
         loss = torch.zeros((), device=self._args.device)
         if not accelerator.sync_gradients:
             return loss
 
-        self._figures = {}
-        passes = self._passes(self._held)
+        micro_batches: list[Any] = self._held
         self._held = []
-        is_planned = isinstance(passes[0], Pass)
-        by_pass = []
-        for number, batch in enumerate(passes, start=1):
+        is_packed = self._can_move_rows(micro_batches)
+        if is_packed:
+            micro_batches, trained_share = self._pack(plan, self._gather(batches.concatenate(micro_batches)))
+            record(metrics, {"update/trained_share": trained_share})
+
+        local_metrics = []
+        for number, batch in enumerate(micro_batches, start=1):
             with (
-                accumulating(accelerator, model, is_last=number == len(passes)),
-                swaps.local_metrics(accelerator) if is_planned else nullcontext(),
+                accumulating(accelerator, model, is_last=number == len(micro_batches)),
+                swaps.local_metrics(accelerator) if is_packed else nullcontext(),
                 taken_metrics(metrics) as logged,
             ):
-                loss += run_pass(Pass(batch))
-            tokens = batch.tokens if is_planned else int(batches.loss_lengths(batch).sum())
-            by_pass.append((tokens, logged))
-        for of_pass in zip(*gather_object([by_pass]), strict=True):
-            record(metrics, merged(of_pass))
-        record(
-            metrics, self._figures | {"step_time": time.perf_counter() - self._started, "update/passes": len(passes)}
-        )
+                loss += forward_and_backward(PackedMicroBatch(batch))
+            tokens = batch.tokens if is_packed else int(batches.loss_lengths(batch).sum())
+            local_metrics.append((tokens, logged))
+        for of_all_ranks in zip(*gather_object([local_metrics]), strict=True):
+            record(metrics, merged(of_all_ranks))
+        record(metrics, {"step_time": time.perf_counter() - plan.started, "update/passes": len(micro_batches)})
         return loss
 
-    def _passes(self, micro_batches: list[Batch]) -> list[Any]:
+    @torch.no_grad()
+    def fill_in_old_logps(
+        self, plan: StepPlan, micro_batches: list[Batch], first: int, score: Callable[..., Any]
+    ) -> None:
+        """Score a new generation batch under the sampling policy, but only the rows that will use the result.
+
+        Training goes on with the micro-batch `first`. `score` is TRL's method for log-probabilities.
+        """
+        args = self._args
+        if args.num_iterations == 1 and args.steps_per_generation % args.gradient_accumulation_steps == 0:
+            # In the step that starts now, the policy still is the sampling policy.
+            in_this_step = first + args.gradient_accumulation_steps
+            for batch in micro_batches[:in_this_step]:
+                del batch[_OLD_LOGPS]
+            micro_batches = micro_batches[in_this_step:]
+        if not micro_batches:
+            return
         if not self._can_move_rows(micro_batches):
-            return micro_batches
-        step = self._gather(batches.concatenate(micro_batches))
-        passes, share = self._cut(step)
-        self._figures["update/trained_share"] = share
-        return passes
+            for batch in micro_batches:
+                batch[_OLD_LOGPS] = _log_probs(batch, score)
+            return
+
+        all_rows = self._gather(batches.concatenate(micro_batches))
+        logps = torch.zeros_like(all_rows[_OLD_LOGPS])
+        all_rows[_ROW_NUMBERS] = torch.arange(len(logps), device=logps.device)
+        packed, _ = self._pack(plan, all_rows)
+        for part in packed:
+            values = _log_probs(part, score)
+            if part.tokens:
+                logps[part[_ROW_NUMBERS], : values.shape[1]] = values.to(logps.dtype)
+        local_logps = self._ranks.local_slice(self._accelerator.reduce(logps, "sum"))
+        for batch, values in zip(micro_batches, local_logps.chunk(len(micro_batches)), strict=True):
+            batch[_OLD_LOGPS] = values[:, : batch[_OLD_LOGPS].shape[1]]
 
     def _can_move_rows(self, micro_batches: list[Batch]) -> bool:
-        obstacle = None
-        if self._forward.depends_on_padding:
-            obstacle = DEPENDS_ON_PADDING
-        elif unknown := [key for batch in micro_batches for key in batches.unknown_keys(batch)]:
-            obstacle = f"the batch entry `{unknown[0]}`, whose layout is not known"
-        elif any(batch.keys() != micro_batches[0].keys() for batch in micro_batches):
-            obstacle = "generation batches with unlike entries"
-        return self._ranks.all_ranks_agree(obstacle, _FALLBACK)
+        """Each entry is gathered by a collective of its own, so every rank must have the same entries."""
+        layouts = gather_object([batches.layout(batch) for batch in micro_batches])
+        unknown_keys = [key for batch in micro_batches for key in batches.unknown_keys(batch)]
+        reason = None
+        if self._forward.findings.depends_on_padding:
+            reason = DEPENDS_ON_PADDING
+        elif unknown_keys:
+            reason = f"the batch entry `{unknown_keys[0]}`, whose layout is not known"
+        elif any(layout != layouts[0] for layout in layouts):
+            reason = "entries that differ between ranks or generation batches"
+        return self._ranks.all_ranks_agree(reason, _FALLBACK)
 
-    def _needed(self, batch: Batch) -> torch.Tensor:
+    def _needed(self, batch: Batch, has_kl: bool) -> torch.Tensor:
         """The rows that can add to the gradient. With β > 0, a zero advantage still leaves the KL term."""
         if not self._args.skip_zero_gradient_rows:
             return torch.ones_like(batch["advantages"], dtype=torch.bool)
-        return (batches.loss_lengths(batch) > 0) & ((batch["advantages"] != 0) | self._has_kl)
+        return (batches.loss_lengths(batch) > 0) & ((batch["advantages"] != 0) | has_kl)
 
     def _gather(self, batch: Batch) -> Batch:
         accelerator = self._accelerator
         if accelerator.num_processes == 1:
             return batch
         gathered = {}
-        for key, value in batch.items():
+        for key in sorted(batch):  # in the same order on every rank
+            value = batch[key]
             if value.ndim == 2:
                 value = accelerator.pad_across_processes(value, dim=1, pad_first=key in batches.PROMPT_KEYS)
             gathered[key] = accelerator.gather(value) if value.ndim else value
         return gathered
 
-    def _cut(
-        self,
-        batch: Batch,
-    ) -> tuple[list[Pass], float]:
-        """This process's passes over the needed rows of all processes, and the share of rows that are needed. All
-        processes get equally many passes, at least one."""
-        args = self._args
-        facts = torch.stack([*batches.used_widths(batch), batches.loss_lengths(batch), self._needed(batch)])
-        prompts, completions, tokens, needed = facts.long().cpu()  # in one read, since each stalls a GPU
-        lengths, rows = prompts + completions, needed.nonzero().squeeze(1)
-        size = args.per_device_train_batch_size
-        ranks = self._ranks.count
-        budget = args.max_tokens_per_pass or size * int(lengths.max())
-        plan = plan_passes(lengths[rows], ranks, budget if args.regroup_by_tokens else None, size)
-        passes = []
-        for shares in plan or [[rows] * ranks]:
-            own = rows[shares[self._ranks.index]]
-            if not len(own):
-                passes.append(_filler(batch))
-                continue
-            widths = (max(1, int(part[own].max())) for part in (prompts, completions))
-            widths = (batches.round_up(width, args.pad_to_multiple_of) for width in widths)
-            passes.append(Pass(batches.select(batch, own.to(facts.device, non_blocking=True), *widths)))
-            passes[-1].tokens = int(tokens[own].sum())
-        return passes, len(rows) / len(needed)
+    def _pack(self, plan: StepPlan, batch: Batch) -> tuple[list[PackedMicroBatch], float]:
+        """This rank's micro-batches over the needed rows of all ranks, and the share of rows that are needed.
 
-    @torch.no_grad()
-    def score_under_sampling_policy(self, micro_batches: list[Batch], first: int, score: Callable[..., Any]) -> None:
-        """Fill in the old log-probabilities of a new generation batch, for the rows that will use them. Training
-        goes on with the micro-batch `first`, and `score` is TRL's method for log-probabilities."""
+        All ranks get equally many micro-batches, and at least one.
+        """
         args = self._args
-        if args.num_iterations == 1 and args.steps_per_generation % args.gradient_accumulation_steps == 0:
-            # In the step that starts now, the policy still is the sampling policy.
-            in_this_step = first + args.gradient_accumulation_steps
-            for batch in micro_batches[:in_this_step]:
-                del batch[_OLD]
-            micro_batches = micro_batches[in_this_step:]
-        if not micro_batches:
-            return
-        if not self._can_move_rows(micro_batches):
-            for batch in micro_batches:
-                batch[_OLD] = _log_probs(batch, score)
-            return
-        whole = self._gather(batches.concatenate(micro_batches))
-        logps = torch.zeros_like(whole[_OLD])
-        whole[_ROW_NUMBERS] = torch.arange(len(logps), device=logps.device)
-        for part in self._cut(whole)[0]:
-            values = _log_probs(part, score)
-            if part.tokens:
-                logps[part[_ROW_NUMBERS], : values.shape[1]] = values.to(logps.dtype)
-        own = self._ranks.local_slice(self._accelerator.reduce(logps, "sum"))
-        for batch, values in zip(micro_batches, own.chunk(len(micro_batches)), strict=True):
-            batch[_OLD] = values[:, : batch[_OLD].shape[1]]
+        facts = torch.stack(
+            [*batches.used_widths(batch), batches.loss_lengths(batch), self._needed(batch, plan.has_kl)]
+        )
+        prompt_widths, completion_widths, tokens, is_needed = facts.long().cpu()  # one read, since each stalls a GPU
+        lengths = prompt_widths + completion_widths
+        needed_rows = is_needed.nonzero().squeeze(1)
+
+        rows_per_micro_batch = args.per_device_train_batch_size
+        token_budget = args.max_tokens_per_pass or rows_per_micro_batch * int(lengths.max())
+        shares = plan_micro_batches(
+            lengths[needed_rows],
+            self._ranks.count,
+            token_budget if args.regroup_by_tokens else None,
+            rows_per_micro_batch,
+        )
+        packed = []
+        for by_rank in shares:
+            rows = needed_rows[by_rank[self._ranks.index]]
+            if not len(rows):
+                packed.append(_filler(batch))
+                continue
+            widths = [max(1, int(of_part[rows].max())) for of_part in (prompt_widths, completion_widths)]
+            widths = [batches.round_up(width, args.pad_to_multiple_of) for width in widths]
+            micro_batch = PackedMicroBatch(batches.select(batch, rows.to(facts.device, non_blocking=True), *widths))
+            micro_batch.tokens = int(tokens[rows].sum())
+            packed.append(micro_batch)
+        return packed or [_filler(batch)], len(needed_rows) / len(is_needed)
 
 
 def _log_probs(batch: Batch, score: Callable[..., Any]) -> torch.Tensor:
-    ids, mask = (torch.cat([batch[f"prompt_{k}"], batch[f"completion_{k}"]], dim=1) for k in ("ids", "mask"))
-    extra = {key: batch[key] for key in ("sampling_mask",) if key in batch}
-    return score(ids, mask, batch["completion_ids"].shape[1], **extra)[0]
+    ids = torch.cat([batch["prompt_ids"], batch["completion_ids"]], dim=1)
+    mask = torch.cat([batch["prompt_mask"], batch["completion_mask"]], dim=1)
+    candidates = {"sampling_mask": batch["sampling_mask"]} if "sampling_mask" in batch else {}
+    return score(ids, mask, batch["completion_ids"].shape[1], **candidates)[0]
 
 
-def _filler(batch: Batch) -> Pass:
-    """Two tokens at weight 0, for a process without a row: sharding takes every process through every pass."""
-    row = batches.select(batch, batch[WEIGHTS].new_zeros(1, dtype=torch.long), 1, 1)
-    filler = Pass({key: torch.zeros_like(value) for key, value in row.items()})
+def _filler(batch: Batch) -> PackedMicroBatch:
+    """Two tokens at weight 0, for a rank without a row. Sharding takes every rank through every micro-batch."""
+    first_row = batches.select(batch, batch[WEIGHTS].new_zeros(1, dtype=torch.long), 1, 1)
+    filler = PackedMicroBatch({key: torch.zeros_like(value) for key, value in first_row.items()})
     for key in ("prompt_mask", "completion_mask", "tool_mask", batches.WEIGHED_LENGTHS):
         if key in filler:
             filler[key] += 1
+    filler.pop(batches.SAMPLED_AT_STEP, None)  # its token was not sampled
     return filler

@@ -1,0 +1,65 @@
+"""What a trainer refuses. All that does not need the model is checked before it loads."""
+
+from collections.abc import Callable, Mapping, Sized
+from typing import Any
+
+import torch
+from datasets import IterableDataset
+
+from ..batches import has_images
+from ..config import VLNormGRPOConfig
+from ..errors import InputError
+from ..runs import hub
+from ..sampling import engine_options, stop_rules
+
+# A user's order of prompts lives in one of these.
+_ORDER_THE_PROMPTS = ("_get_train_sampler", "get_train_dataloader", "_get_dataloader")
+
+FindOverride = Callable[..., str | None]
+
+
+def check_before_loading(args: VLNormGRPOConfig, arguments: Mapping[str, Any], find_override: FindOverride) -> None:
+    """`arguments` are the trainer's other arguments, by name."""
+    if not isinstance(args, VLNormGRPOConfig):
+        raise TypeError(f"`args` must be a VLNormGRPOConfig, not {type(args).__name__}. It takes the same fields.")
+    if args.push_to_hub:
+        hub.check_token(args.hub_token)
+    for key in ("dynamic_sampling", "segment_tokens"):
+        if getattr(args, key):
+            if isinstance(arguments.get("train_dataset"), IterableDataset):
+                raise InputError(f"`{key}` needs a data set with a length, so that it can resume its place in it.")
+            check_prompt_order(f"`{key}`", find_override)
+    if args.dynamic_sampling and arguments.get("environment_factory") is not None:
+        raise InputError("`dynamic_sampling` cannot be used with `environment_factory`: it would reset each twice.")
+    if args.segment_tokens:
+        _check_responses_are_plain_tokens(arguments)
+    stop_rules.check_stop_settings(args.generation_kwargs or {})
+    engine_options.check_engine_kwargs(args)
+
+
+def check_prompt_order(feature: str, find_override: FindOverride) -> None:
+    if override := find_override(*_ORDER_THE_PROMPTS):
+        raise InputError(
+            f"{feature} draws its prompts itself, so it would ignore {override}. For a fixed order such as a "
+            "curriculum, sort the data set and set `shuffle_dataset: false`."
+        )
+
+
+def check_loaded_model(args: VLNormGRPOConfig, model: Any) -> None:
+    if args.use_transformers_continuous_batching and (args.bf16 or args.fp16) and model.dtype == torch.float32:
+        raise InputError(
+            "`use_transformers_continuous_batching` with bf16 or fp16 would cast the float32 weights being "
+            "trained to 16 bits. Turn off one of the two."
+        )
+
+
+def _check_responses_are_plain_tokens(arguments: Mapping[str, Any]) -> None:
+    obstacles = [f"`{name}`" for name in ("tools", "environment_factory", "rollout_func") if arguments.get(name)]
+    dataset: Any = arguments.get("train_dataset")
+    if isinstance(dataset, Sized) and len(dataset) and has_images(dataset[0]):  # type: ignore[index]
+        obstacles.append("images")
+    if obstacles:
+        raise InputError(
+            f"`segment_tokens` cannot be used with {obstacles[0]}: a segment goes on from the tokens so far, and "
+            "nothing else is carried over."
+        )
