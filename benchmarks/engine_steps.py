@@ -2,8 +2,8 @@
 
     python benchmarks/engine_steps.py FOLDER_WITH_TINYZERO_PARQUET [BATCHES]
 
-The starter trains on TinyZero's puzzles, with 8 prompts × 8 responses a batch and a cap of 160. A figure is the mean
-over a whole run, so filling and emptying the pool count. Each case starts an engine of its own, in its own process.
+The starter trains on TinyZero's puzzles, with 8 prompts × 8 responses a batch and a length limit of 160. A figure is
+the mean over a whole run, so filling and emptying the pool count. Each case starts an engine in a process of its own.
 """
 
 import json
@@ -24,12 +24,12 @@ from vlnorm_trl.trl_internals.patching import patch_method
 from vlnorm_trl.trl_internals.versions import with_installed_names
 from vlnorm_trl.trl_internals.vllm_patches import unpacked_vllm_weights
 
-CAP, PROMPTS, GROUP, SETS = 160, 8, 8, 4
+LIMIT, PROMPTS, GROUP, SETS = 160, 8, 8, 4
 CASES: dict[str, dict[str, Any]] = {
     "GRPOTrainer": {},
     "ours": {},
     "ours, dynamic sampling": {"dynamic_sampling": True},
-    "ours, segments of 40": {"segment_tokens": 40},
+    "ours, partial rollouts": {"segment_tokens": 40},
     "ours, both": {"dynamic_sampling": True, "segment_tokens": 40},
 }
 
@@ -62,7 +62,8 @@ def measure(data: str, batches: int, case: str) -> list[float]:
     with tempfile.TemporaryDirectory() as folder, unpacked_vllm_weights():  # GRPOTrainer needs that too
         args = config(
             folder, num_generations=GROUP, per_device_train_batch_size=16, generation_batch_size=PROMPTS * GROUP,
-            gradient_accumulation_steps=4, per_device_eval_batch_size=64, max_completion_length=CAP, max_steps=batches,
+            gradient_accumulation_steps=4, per_device_eval_batch_size=64,
+            max_completion_length=LIMIT, max_steps=batches,
             learning_rate=1e-4, use_vllm=True, vllm_mode="colocate", vllm_max_model_length=256, bf16=False,
             save_strategy="no", disable_tqdm=True, **with_installed_names({"activation_checkpointing": False}),
             **CASES[case],
@@ -74,7 +75,7 @@ def measure(data: str, batches: int, case: str) -> list[float]:
         trainer.evaluate()
         evaluating = steps[0]
         trainer.train()
-    return [(steps[0] - evaluating) / batches / CAP, evaluating / CAP]
+    return [(steps[0] - evaluating) / batches / LIMIT, evaluating / LIMIT]
 
 
 def main(data: str, batches: str = "20", case: str | None = None) -> None:
@@ -85,7 +86,7 @@ def main(data: str, batches: str = "20", case: str | None = None) -> None:
     for name in CASES:
         out = subprocess.check_output([sys.executable, __file__, data, batches, name], text=True)
         rows.append((name, *json.loads(out.partition("RESULT ")[2].splitlines()[0])))
-    print_table(("engine steps / cap", "a batch", f"evaluating {SETS} sets of {PROMPTS}"), rows)
+    print_table(("engine steps / length limit", "a batch", f"evaluating {SETS} sets of {PROMPTS}"), rows)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Time a few steps of one trainer, in a process of its own so that its peak memory is its own."""
 
+import functools
 import multiprocessing
 import resource
 import tempfile
@@ -18,12 +19,6 @@ from workload import CAPS, Workload, script_lengths
 from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
 from vlnorm_trl.trl_internals.versions import with_installed_names
 
-_PHASES = {
-    "_generate": "generation",
-    "_calculate_rewards": "reward",
-    "response_weights": "bookkeeping",
-}
-
 
 class Meter(transformers.TrainerCallback):
     """Seconds and tokens of each step, by phase."""
@@ -34,9 +29,15 @@ class Meter(transformers.TrainerCallback):
         self._trainer, self._phase = trainer, "update"
         trainer.add_callback(self)
         trainer.model.get_input_embeddings().register_forward_hook(self._count_tokens)
-        for method, phase in _PHASES.items():
-            if hasattr(trainer, method):
-                setattr(trainer, method, self._timed(getattr(trainer, method), phase))
+        timed = [(trainer, "_calculate_rewards", "reward"), (trainer, "response_weights", "bookkeeping")]
+        if trainer.use_vllm:
+            # A timer on `_generate` would be an override, which makes our trainer ask vLLM for log-probabilities.
+            timed += [(trainer.vllm_generation, name, "generation") for name in ("sync_weights", "generate")]
+        else:
+            timed.append((trainer, "_generate", "generation"))
+        for owner, method, phase in timed:
+            if hasattr(owner, method):
+                setattr(owner, method, self.timed(getattr(owner, method), phase))
 
     def on_epoch_begin(self, *args: Any, **kwargs: Any) -> None:
         # An epoch is one generation batch here, and unlike a step it begins before its data is loaded.
@@ -50,15 +51,16 @@ class Meter(transformers.TrainerCallback):
     def on_train_begin(self, *args: Any, **kwargs: Any) -> None:
         self.steps = []
         if update := getattr(self._trainer, "_update", None):
-            update._pack = self._timed(update._pack, "bookkeeping")
+            update._pack = self.timed(update._pack, "bookkeeping")
 
     def _count_tokens(self, module: Any, inputs: tuple[torch.Tensor], output: Any) -> None:
         self._current[f"{self._phase}_tokens"] += inputs[0].numel()
 
-    def _timed(self, method: Any, phase: str) -> Any:
-        def call(*args: Any) -> Any:
+    def timed(self, method: Any, phase: str) -> Any:
+        @functools.wraps(method)
+        def call(*args: Any, **kwargs: Any) -> Any:
             self._phase, started = phase, self._now()
-            result = method(*args)
+            result = method(*args, **kwargs)
             self._phase = "update"
             self._current[phase] += self._now() - started
             return result

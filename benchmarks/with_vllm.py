@@ -22,6 +22,7 @@ from workload import CAPS, Workload
 from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
 from vlnorm_trl.recipe.settings import recipe_values
 from vlnorm_trl.runs.console import print_table
+from vlnorm_trl.trl_internals.patching import shadowed
 from vlnorm_trl.trl_internals.versions import with_installed_names
 from vlnorm_trl.trl_internals.vllm_patches import unpacked_vllm_weights
 
@@ -77,9 +78,11 @@ def measure(workload: Workload, ours: bool, micro_batch: int, steps: int, **opti
         )
         trainer.remove_callback(transformers.PrinterCallback)
         meter = Meter(trainer)
-        trainer.train()
-    figures = [{**step, "rest": step["step"] - step["generation"]} for step in meter.steps]
-    return {key: median(step[key] for step in figures) for key in ("step", "generation", "rest")}
+        processor = trainer.vllm_generation.llm.llm_engine.output_processor
+        with shadowed(processor, process_outputs=meter.timed(processor.process_outputs, "outputs")):
+            trainer.train()
+    seconds = [{**step, "rest": step["step"] - step["generation"]} for step in meter.steps]
+    return {key: median(step[key] for step in seconds) for key in ("step", "generation", "outputs", "rest")}
 
 
 def compare(base: Workload, options: argparse.Namespace) -> None:
@@ -103,12 +106,13 @@ def compare(base: Workload, options: argparse.Namespace) -> None:
     ]
     results = [list(of_side) for of_side in zip(*turns, strict=True)]
     print_table(
-        ("", "step s", "generation s", "all else s", "step ×", "all but generation ×"),
+        ("", "step s", "generation s", "of that, outputs s", "all else s", "step ×", "all but generation ×", "outputs"),
         [
             [
                 name,
-                *(median(turn[key] for turn in own) for key in ("step", "generation", "rest")),
+                *(median(turn[key] for turn in own) for key in ("step", "generation", "outputs", "rest")),
                 *(ratio(results[0], own, key) for key in ("step", "rest")),
+                ratio(own, results[0], "outputs"),
             ]
             for name, own in zip(sides, results, strict=True)
         ],

@@ -2,3 +2,4 @@
 extends: countdown_3b
 max_completion_length: 8192
 per_device_train_batch_size: 1
+vllm_gpu_memory_utilization: 0.75  # longer responses need a larger KV cache

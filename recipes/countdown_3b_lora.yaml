@@ -11,7 +11,6 @@ learning_rate: 1e-5
 generation_batch_size: 320
 responses_per_step: 80
 max_completion_length: 1024
-vllm_gpu_memory_utilization: 0.4
 max_steps: 2000
 
 # vLLM gets the adapters merged into bfloat16, which rounds small updates away, so it samples from a slightly other

@@ -22,7 +22,8 @@ bf16: true
 use_vllm: true
 vllm_mode: colocate
 vllm_enable_sleep_mode: true
-vllm_gpu_memory_utilization: 0.3
+# vLLM sleeps during updates, so it can take this much. It gets less where the trainer needs more, as under DDP.
+vllm_gpu_memory_utilization: 0.6
 # The protocol has none, and TRL's default masks whole responses by a ratio that drifts further the longer they are.
 vllm_importance_sampling_correction: false
 max_rows_per_generate: 64  # bounds the cache under `--use_vllm false`

@@ -28,6 +28,8 @@ def check(vlnorm, small_run):
         "",
         "--aggregation dapo --aggregation_scope group --generation_batch_size 32 --temperature 0.8 --dynamic_sampling",
         "--loss_type cispo --vl_alpha 0.5 --beta 0.1 --mask_truncated_completions --max_completion_length 50",
+        "--aggregation balanced --mask_truncated_completions --max_completion_length 50 --generation_batch_size 32",
+        '--aggregation prompt_mean --generation_kwargs {"stop":["</answer>"]}',
         "--aggregation grpo --use_peft --lora_target_modules all-linear --bf16",
     ],
 )

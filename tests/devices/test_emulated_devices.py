@@ -86,6 +86,7 @@ CASES = {
     "off policy": {"steps_per_generation": 8, "max_steps": 3, "loss_type": "vespo", "max_tokens_per_pass": 40},
     "subclass": {"trainer_class": Doubled, "num_iterations": 2, "top_entropy_quantile": 0.5},
     "filters": {"repetition_penalty": 1.2, "top_p": 0.9, "top_k": 20, "aggregation_scope": "group"},
+    "balanced, stop string": {"aggregation": "balanced", "generation_kwargs": {"stop": "+"}},
     "no speed-ups": dict.fromkeys(("skip_zero_gradient_rows", "regroup_by_tokens", "trim_padding"), False),
     "spread, tied": {"model_init_kwargs": device_map(2, FIRST), "beta": 0.1},
     "spread, untied": {"model_init_kwargs": device_map(2, SECOND), "beta": 0.1},
@@ -141,7 +142,9 @@ def test_resume(tiny, tmp_path):
 @pytest.mark.parametrize("layers", [2, 6])
 def test_the_host_waits_no_more_often_than_for_trl(tmp_path, layers):
     stock, ours = waits_of_both(layers, tmp_path)
-    assert {name: count for name, count in ours.items() if not 0 < count <= stock[name]} == {}
+    # TRL's shuffle and sort upload an index for each of a batch's entries, and ours has four more.
+    allowed = stock | {"blocking uploads a step": stock["blocking uploads a step"] + 2 * 4}
+    assert {name: count for name, count in ours.items() if not 0 < count <= allowed[name]} == {}
 
 
 SMALL = "--config quickstart --max_eval_questions 1 --num_generations 4 --responses_per_step 8 "

@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 import transformers
 from accelerate import DistributedType, PartialState
-from harness import ALL_OFF, flat, logged, make_trainer
+from harness import ALL_OFF, flat, logged, make_trainer, scripted
 from scenarios import KEPT, ONLY_SOME, SCRIPT, SETS
 from torch.distributed.tensor import DTensor
 from transformers import Trainer
@@ -26,8 +26,20 @@ SCENARIOS = {
     "kl_and_sapo": ({}, range(3), {**TWICE, "beta": 0.3, "loss_type": "sapo", "activation_checkpointing": True}),
     # The second rank has only zero advantages, and three rows cannot be shared out evenly.
     "idle_rank": ({"rewards": [[1, 0, 0, 1], [0] * 4, [1] * 4], "truncated": {(0, 1)}}, range(3), TWICE),
-    "dynamic": (ONLY_SOME, KEPT, {**TWICE, "dynamic_sampling": True}),
+    "dynamic": (ONLY_SOME, KEPT, {**TWICE, "dynamic_sampling": True, "dynamic_sampling_backoff": True}),
+    # The middle group lies on both ranks.
+    "prompt_mean": ({"truncated": {(0, 1)}}, range(3), {"aggregation": "prompt_mean"}),
+    "balanced": ({"truncated": {(0, 1)}}, range(3), {"aggregation": "balanced"}),
 }
+# Under dynamic sampling, the rows with and without the mask are dealt out anew.
+UNEVEN = {"uneven_keys": TWICE, "uneven_keys_dynamic": {**TWICE, "dynamic_sampling": True, "prompts": 6}}
+
+
+def env_mask_on_one_rank(prompts, trainer):
+    output = scripted()(prompts, trainer)
+    if trainer.accelerator.process_index == 0:
+        output["env_mask"] = [[1] * len(ids) for ids in output["completion_ids"]]
+    return output
 
 
 def allow_fsdp_on_cpus():
@@ -92,6 +104,11 @@ def check_updates(model, folder):
 
     for name, (script, prompts, options) in SCENARIOS.items():
         trainer = make_trainer(model, folder / name, script, prompts=12 if prompts is KEPT else 3, **common, **options)
+        trainer.train()
+        trainer.save_model()
+
+    for name, options in UNEVEN.items():
+        trainer = make_trainer(model, folder / name, extras={"rollout_func": env_mask_on_one_rank}, **common, **options)
         trainer.train()
         trainer.save_model()
 

@@ -6,6 +6,7 @@ from collections import Counter
 
 import formula
 import pytest
+import torch
 from accelerate import PartialState
 from accelerate.utils import gather_object
 from datasets import Dataset
@@ -28,6 +29,10 @@ RECIPE = [
 ]
 
 
+# vLLM 0.35 builds Qwen2 and Llama through transformers, where the CPU build would take its own classes.
+MODEL_IMPL = os.environ.get("TEST_VLLM_MODEL_IMPL", "transformers")
+
+
 class SharedEngine:
     """Every trainer gets one engine, which can sleep. Only after `let_go` does `end()` really shut it down."""
 
@@ -42,7 +47,12 @@ class SharedEngine:
 
         self.options = options
         if self._llm is None:
-            sizes = {"max_model_len": 512, "max_num_seqs": 256, "max_num_batched_tokens": 4096}
+            sizes = {
+                "max_model_len": 512,
+                "max_num_seqs": 256,
+                "max_num_batched_tokens": 4096,
+                "model_impl": MODEL_IMPL,
+            }
             self._llm = self._start(**options | sizes | {"enforce_eager": True, "enable_sleep_mode": False})
             self.sleeper = Sleeper(self._llm)
             for owner, name in (
@@ -65,11 +75,15 @@ def odd_sum(completion_ids, **kwargs):
     return [float(sum(ids) % 2) for ids in completion_ids]
 
 
-def vllm_trainer(folder, extras=None, **options):
-    """Its `sampled` holds all that the processes have sampled, as rows for the formula."""
+def plain_vllm_trainer(folder, extras=None, **options):
     parts = {"rollout_func": None, "reward_funcs": odd_sum, "train_dataset": PUZZLES, **(extras or {})}
     options = {"use_vllm": True, "vllm_mode": "colocate", "mask_truncated_completions": False, **options}
-    trainer = make_trainer(STARTER, folder, extras=parts, **{"vllm_importance_sampling_correction": False} | options)
+    return make_trainer(STARTER, folder, extras=parts, **{"vllm_importance_sampling_correction": False} | options)
+
+
+def vllm_trainer(folder, extras=None, **options):
+    """Its `sampled` holds all that the ranks have sampled, as rows for the formula."""
+    trainer = plain_vllm_trainer(folder, extras, **options)
     trainer.sampled, generate = [], trainer._generate
 
     def record(prompts):
@@ -85,6 +99,17 @@ def vllm_trainer(folder, extras=None, **options):
 
     trainer._generate = record
     return trainer
+
+
+def engine_weights(trainer):
+    """The values that the engine holds, sorted, since vLLM fuses and pads tensors in its own way."""
+    model = trainer.vllm_generation.llm.llm_engine.model_executor.driver_worker.model_runner.model
+    return sorted_values(model.parameters())
+
+
+def sorted_values(parameters):
+    values = torch.cat([parameter.detach().bfloat16().flatten() for parameter in parameters]).float()
+    return values[values != 0].sort().values
 
 
 def among(micro_batches):

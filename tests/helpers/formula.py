@@ -23,6 +23,13 @@ def weights(lengths, aggregation="vl_norm", vl_alpha=1.0, vl_min_length=1, vl_ma
     return [weight(length) if length else 0.0 for length in lengths]
 
 
+def balanced_weights(lengths, rewards):
+    """Of one group. A response's side is that of its reward against the group's mean."""
+    sides = [(reward > statistics.mean(rewards)) - (reward < statistics.mean(rewards)) for reward in rewards]
+    on_side = {side: [n for n, other in zip(lengths, sides, strict=True) if n and other == side] for side in sides}
+    return [len(on_side[s]) / len(lengths) / sum(on_side[s]) if n else 0.0 for n, s in zip(lengths, sides, strict=True)]
+
+
 def log_probs(model, row):
     ids = torch.tensor(row["prompt"] + row["ids"])
     return model(ids[None]).logits[0, :-1].log_softmax(-1).gather(1, ids[1:, None])[len(row["prompt"]) - 1 :, 0]
@@ -50,7 +57,13 @@ def gradient(model, batch, old=None, reference=None, only=None, weigh=weights, *
     model.zero_grad()
     lengths = [0 if row["masked"] else sum(row["own_tokens"]) for row in batch]
     starts = range(0, len(batch), GROUP)
-    if options.get("aggregation_scope") == "group":
+    if options.get("aggregation") == "prompt_mean":
+        options |= {"aggregation": "dapo", "aggregation_scope": "group"}
+    if options.get("aggregation") == "balanced":
+        rewards = [row["reward"] for row in batch]
+        groups = [balanced_weights(lengths[start : start + GROUP], rewards[start : start + GROUP]) for start in starts]
+        xs = [x / len(starts) for group in groups for x in group]
+    elif options.get("aggregation_scope") == "group":
         xs = [x / len(starts) for start in starts for x in weigh(lengths[start : start + GROUP], **options)]
     else:
         xs = weigh(lengths, **options)

@@ -81,7 +81,7 @@ def counting(owner, name):
 
 
 def waits(trainer_class, layers, folder):
-    """A step's are those outside making its generation batch. A pass's are its share of those."""
+    """A step's are those outside making its generation batch. A micro-batch's are its share of those."""
     model = save_tiny_model("qwen2", tempfile.mkdtemp(dir=folder), num_hidden_layers=layers)
     build = functools.partial(trainer_on, FIRST, model, folder, trainer_class=trainer_class)
     trainer = build(max_steps=1, max_completion_length=64, per_device_train_batch_size=8, bf16=True)
@@ -101,7 +101,7 @@ def waits(trainer_class, layers, folder):
     training = steps - batches
     return {
         "reads a token": generating["reads"] / tokens,
-        "reads a pass": training["reads"] / passes["calls"],
+        "reads a micro-batch": training["reads"] / passes["calls"],
         "reads a step": training["reads"] / 3,
         "blocking uploads a step": training["uploads"] / 3,
     }

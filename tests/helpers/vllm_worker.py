@@ -6,8 +6,9 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 from distributed_worker import allow_bf16_on_cpus, allow_fsdp_on_cpus
-from engine import PUZZLES, SharedEngine, vllm_trainer
+from engine import PUZZLES, SharedEngine, engine_weights, vllm_trainer
 from harness import logged
 
 from vlnorm_trl.cli import main
@@ -24,7 +25,7 @@ common = {
 }
 common |= {"use_cpu": False, "ddp_backend": "gloo"} if os.environ.get("ACCELERATE_USE_DEEPSPEED") == "true" else {}
 
-# A pass with no backward one comes before each sync of the weights.
+# A forward pass with no backward one comes before each sync of the weights.
 evaluation = {"eval_on_start": True, "eval_strategy": "steps", "eval_steps": 1, "eval_loss": True}
 extras = {"eval_dataset": PUZZLES.select([23, 23])}
 trainer = vllm_trainer(
@@ -32,9 +33,16 @@ trainer = vllm_trainer(
 )
 trainer.train()
 trainer.save_model()
-results = {"sampled": trainer.sampled}
+results = {"sampled": list(trainer.sampled)}
+# Sleep has destroyed the engine's weights, so whatever it holds after a sync has arrived in that sync.
+trainer.vllm_generation.sync_weights()
+torch.save(engine_weights(trainer), folder / f"engine_weights_{trainer.accelerator.process_index}.pt")
+results["engine"] = type(
+    trainer.vllm_generation.llm.llm_engine.model_executor.driver_worker.model_runner.model
+).__name__
+trainer.vllm_generation.llm.wake_up(["kv_cache"])
 
-# Each row is a pass, and the second group has no signal: three rows, so one filler.
+# Each row is a micro-batch, and the second group has no signal: three rows, so one filler.
 options = {"vllm_importance_sampling_correction": True, "max_tokens_per_pass": 1, "num_iterations": 2, "max_steps": 2}
 
 

@@ -7,7 +7,7 @@ import re
 import formula
 import pytest
 import torch
-from engine import PUZZLES, RECIPE, STARTER, among, gap, vllm_trainer
+from engine import MODEL_IMPL, PUZZLES, RECIPE, STARTER, among, gap, sorted_values, vllm_trainer
 from harness import GROUP, flat, load, make_trainer, relative_error
 from launching import launch
 from peft import LoraConfig
@@ -145,7 +145,7 @@ def test_check_finds_an_engine_with_stale_weights(engine, vlnorm, monkeypatch):
     assert (code, bool(re.search("vLLM +FAILED", out)), "does not sample from the trained" in error) == (1, True, True)
 
 
-@pytest.mark.parametrize("config", ["two_cpu", "zero3", "fsdp2"])
+@pytest.mark.parametrize("config", ["zero3", "fsdp2", "two_cpu"])
 def test_two_processes(tmp_path, config, hub, monkeypatch):
     monkeypatch.setenv("HF_TOKEN", "hf_not_a_real_token")
     ran = launch(config, "vllm_worker", tmp_path, *["recipe"] * (config == "zero3"))
@@ -160,6 +160,11 @@ def test_two_processes(tmp_path, config, hub, monkeypatch):
     update = flat(load(STARTER).parameters()) - flat(trained.parameters())
     assert relative_error(update, 3.0 * formula.gradient(load(STARTER), kept)) < 1e-4
     assert gap(trained, after) < gap(load(STARTER), after) / 5
+    assert results["engine"].startswith("Transformers") == (MODEL_IMPL == "transformers")
+    for rank in (0, 1):
+        arrived = torch.load(tmp_path / f"engine_weights_{rank}.pt")
+        assert torch.equal(arrived, sorted_values(trained.parameters())), "every weight must arrive"
+    assert "surprise_gap` is" not in ran.stderr
 
     assert results["update/trained_share"] == [0.25] * 2
     assert all(

@@ -13,8 +13,8 @@ from scenarios import EXPECTED
 BACKENDS = {"two_cpu": "MULTI_CPU", "zero2": "DEEPSPEED", "zero3": "DEEPSPEED", "fsdp2": "FSDP"}
 
 
-def entropy_by_pass(model, script):
-    """The mean over two passes: of the two longer rows with an advantage, and of the third alone."""
+def entropy_by_micro_batch(model, script):
+    """The mean over two micro-batches: of the two longer rows with an advantage, and of the third alone."""
     rows = sorted((row for row in formula.batch_of([0], **script) if not row["masked"]), key=lambda r: -len(r["ids"]))
     entropies = []
     for row in rows:
@@ -39,18 +39,20 @@ def test_two_processes_make_the_update_of_the_formula(tiny, tmp_path, config):
         )
         for name, (script, prompts, options) in SCENARIOS.items()
     }
+    errors["uneven keys"] = error("uneven_keys", formula.update(load(tiny), formula.batch_of(range(3)), 2))
+    errors["and dynamic"] = error("uneven_keys_dynamic", formula.update(load(tiny), formula.batch_of((0, 1, 3)), 2))
     errors["nonfinite"] = error("nonfinite", formula.update(load(tiny), formula.batch_of(range(3))))
     first = formula.update(load(tiny), formula.batch_of(range(3)))
     second = formula.gradient(load(tmp_path / "resumed/checkpoint-1"), formula.batch_of(range(3)))
     errors["resumed at another rate"] = error("resumed", first + 0.25 * second)
-    errors["one process has its own loss"] = error("own_loss", first)
+    errors["one rank has its own loss"] = error("own_loss", first)
     print(config, errors)
     assert all(value < 1e-4 for value in errors.values()), errors
     assert results["skipped_steps"] == [1, 1]
     assert results["passes_with_own_loss"] == []
-    # Three rows cannot be shared out evenly, so a process has a filler pass.
+    # Three rows cannot be shared out evenly, so a rank has a filler micro-batch.
     assert results["entropy_with_filler"] == pytest.approx(
-        entropy_by_pass(load(tiny), SCENARIOS["idle_rank"][0]), rel=1e-4
+        entropy_by_micro_batch(load(tiny), SCENARIOS["idle_rank"][0]), rel=1e-4
     )
     assert {key: results["eval"][key] for key in EXPECTED} == pytest.approx(EXPECTED)
     if config == "fsdp2":

@@ -31,7 +31,6 @@ class Engine:
         vllm_patches.wrap_weight_syncs(generation, self._sync_weights)
         if self.is_colocated:
             vllm_patches.wrap_engine_calls(generation, self._generate)
-            vllm_patches.show_dtype_warning_once()
             set_seed(args.seed + ranks.index)  # starting vLLM has seeded every generator by rank alone
         else:
             vllm_patches.split_server_requests(generation)

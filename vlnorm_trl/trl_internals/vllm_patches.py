@@ -3,9 +3,11 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import wraps
 from typing import Any
 
 import torch
+from transformers import PreTrainedModel
 from transformers.integrations import deepspeed
 from trl.generation import vllm_generation
 from trl.import_utils import is_vllm_available
@@ -26,7 +28,8 @@ def engine_started_with(options: Callable[[dict[str, Any]], dict[str, Any]]) -> 
     start_engine: Any = getattr(vllm_generation, "LLM", None)
 
     def start(**trl_options: Any) -> Any:
-        with _without_zero3_init(), unpacked_vllm_weights():
+        show_dtype_warning_once()
+        with _without_zero3_init(), _sparing_our_models(), unpacked_vllm_weights():
             return start_engine(**options(trl_options))
 
     with shadowed(vllm_generation, LLM=start):
@@ -36,6 +39,39 @@ def engine_started_with(options: Callable[[dict[str, Any]], dict[str, Any]]) -> 
 def _without_zero3_init() -> AbstractContextManager[Any]:
     """vLLM builds many models through transformers, which shards every new model while a ZeRO-3 config exists."""
     return shadowed(deepspeed, _hf_deepspeed_config_weak_ref=None)
+
+
+@contextmanager
+def _sparing_our_models() -> Iterator[None]:
+    """To compile a model that it builds through transformers, vLLM rewrites that model's class, which is ours too.
+
+    Our models would then crash, or skip their forward hooks. So the rewrite is kept to vLLM's own instances.
+    """
+    methods_before = {cls: (cls.__init__, cls.__call__) for cls in _subclasses(PreTrainedModel)}
+    yield
+    rewritten = [cls for cls, (_, call) in methods_before.items() if vars(cls).get("__call__", call) is not call]
+    for cls in rewritten:
+        _choose_methods_by_owner(cls, *methods_before[cls])
+
+
+def _subclasses(cls: type) -> set[Any]:
+    return {found for child in cls.__subclasses__() for found in (child, *_subclasses(child))}
+
+
+def _choose_methods_by_owner(cls: Any, plain_init: Any, plain_call: Any) -> None:
+    from vllm.config import get_current_vllm_config_or_none
+
+    vllms_init, vllms_call = cls.__init__, cls.__call__
+
+    @wraps(plain_init)
+    def init(model: Any, *args: Any, **kwargs: Any) -> None:
+        is_built_by_vllm = get_current_vllm_config_or_none() is not None
+        (vllms_init if is_built_by_vllm else plain_init)(model, *args, **kwargs)
+
+    def call(model: Any, *args: Any, **kwargs: Any) -> Any:
+        return (vllms_call if "vllm_config" in vars(model) else plain_call)(model, *args, **kwargs)
+
+    cls.__init__, cls.__call__ = init, call
 
 
 def unpacked_vllm_weights() -> AbstractContextManager[Any]:

@@ -1,0 +1,121 @@
+"""`sampling/surprise_gap` without vLLM. test_vllm_requests.py has it with a real engine."""
+
+from types import SimpleNamespace
+
+import formula
+import pytest
+import torch
+from engine import PUZZLES, STARTER, odd_sum
+from harness import load, logged, make_trainer
+
+from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
+from vlnorm_trl.batches import fresh_tokens
+from vlnorm_trl.errors import InputError, RunError
+from vlnorm_trl.sampling.speculation import check_speculation
+from vlnorm_trl.sampling.surprise import METRIC, SurpriseMonitor
+
+
+def gap_of(model, rows):
+    excess = []
+    for row in rows:
+        logits = model(torch.tensor([row["prompt"] + row["ids"]])).logits[0, len(row["prompt"]) - 1 : -1]
+        entropy = torch.distributions.Categorical(logits=logits).entropy()
+        excess.append((-formula.log_probs(model, row) - entropy)[torch.tensor(row["own_tokens"]).bool()])
+    return torch.cat(excess).mean().item()
+
+
+@pytest.mark.parametrize("skips_rows", [True, False])
+def test_it_covers_the_models_tokens_in_the_step_that_sampled_them(tiny, tmp_path, caplog, skips_rows):
+    script = {"tool_output": True}
+    sizes = {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 3, "num_iterations": 2, "max_steps": 2}
+    trainer = make_trainer(tiny, tmp_path, script, skip_zero_gradient_rows=skips_rows, **sizes)
+    trainer.train()
+    rows = formula.batch_of(range(2 if skips_rows else 3), **script)  # the third group has no signal
+    assert logged(trainer, METRIC) == pytest.approx([gap_of(load(tiny), rows)], abs=1e-4)
+    assert METRIC not in caplog.text, "a rollout_func may sample as it likes"
+
+
+def test_tokens_from_older_weights_are_left_out():
+    batch = {"completion_mask": torch.ones(2, 3), "sampled_at_step": torch.tensor([4, 3])}
+    assert fresh_tokens(batch | {"stale_tokens": torch.tensor([2, 0])}, 4).tolist() == [[0, 0, 1], [0, 0, 0]]
+
+
+class OwnResponses(VLNormGRPOTrainer):
+    def _generate_single_turn(self, prompt_ids, *args, **kwargs):
+        return [[60 + row % 7] * 30 for row in range(len(prompt_ids))], None, None
+
+
+@pytest.mark.parametrize(
+    ("options", "warnings"),
+    [
+        ({}, 0),
+        ({"generation_kwargs": {"temperature": 2.0}}, 1),
+        ({"generation_kwargs": {"temperature": 2.0}, "top_k": 100}, 0),
+        ({"repetition_penalty": 3.0}, 0),
+        ({"generation_kwargs": {"no_repeat_ngram_size": 1}}, 0),
+        ({"trainer_class": OwnResponses}, 0),
+    ],
+    ids=str,
+)
+def test_only_an_unintended_difference_is_warned_of(tmp_path, caplog, options, warnings):
+    extras = {"rollout_func": None, "reward_funcs": odd_sum, "train_dataset": PUZZLES}
+    sizes = {"per_device_train_batch_size": 32, "max_steps": 2, "mask_truncated_completions": False}
+    make_trainer(STARTER, tmp_path, extras=extras, learning_rate=0.0, **sizes, **options).train()
+    assert caplog.text.count(f"`{METRIC}` is") == warnings
+
+
+def simulated(steps, temperature=1.0, speculates=False, differences=(), rows=32, **options):
+    """The warnings about tokens drawn from peaked distributions at this temperature."""
+    said, generator = [], torch.Generator().manual_seed(0)
+    ranks = SimpleNamespace(warn=said.append, warn_once=said.append)
+    monitor = SurpriseMonitor(VLNormGRPOConfig("unused", use_cpu=True, **options), ranks, speculates)
+    for _ in range(steps):
+        policy = (6 * torch.randn(rows * 50, 20, generator=generator)).log_softmax(1)
+        tokens = (policy / temperature).softmax(1).multinomial(1, generator=generator)
+        entropies = -(policy.exp() * policy).sum(1)
+        monitor.add(policy.gather(1, tokens).view(rows, 50), entropies.view(rows, 50), torch.ones(rows, 50))
+        monitor.finish_step_on_all_ranks(list(differences))
+    return said
+
+
+@pytest.mark.parametrize("rows", [1, 32])
+def test_noise_is_never_warned_of(rows):
+    assert simulated(400, rows=rows) == []
+
+
+def test_a_small_gap_shows_over_several_steps():
+    assert (len(simulated(1, 1.1)), len(simulated(40, 1.1))) == (0, 1)
+
+
+def test_with_speculation_a_high_gap_stops_the_run_even_under_a_filter():
+    for options in ({}, {"top_k": 50}):
+        with pytest.raises(RunError, match="speculation"):
+            simulated(1, 2.0, speculates=True, **options)
+    assert simulated(1, 0.1, speculates=True, top_k=1) == []
+    assert "cannot tell" in simulated(1, 2.0, speculates=True, differences=["`bad_words`"])[0]
+
+
+@pytest.mark.parametrize(
+    ("kwargs", "cause"),
+    [
+        ({"speculative_config": {"method": "ngram", "num_speculative_tokens": 4, "prompt_lookup_max": 4}}, None),
+        ({"speculative_config": {"method": "suffix", "rejection_sample_method": "standard"}}, None),
+        ({"spec_method": "ngram_gpu", "speculative_config": {"num_speculative_tokens_per_batch_size": []}}, None),
+        ({"spec_method": "eagle3"}, "draft model"),
+        ({"spec_model": "a/b", "spec_tokens": 2}, "draft model"),
+        ({"spec_model": "a/b", "spec_method": "ngram"}, "draft model"),
+        ({"spec_tokens": 2}, "`method`"),
+        ({"speculative_config": {"method": "ngram", "rejection-sample-method": "fly"}}, "exactly"),
+        ({"spec_method": "ngram", "speculative_config": {"rejection_sample_method": "synthetic"}}, "exactly"),
+        ({"spec_method": "ngram", "speculative_config": {"synthetic_acceptance_length": 3}}, "exactly"),
+        ({"spec_method": "ngram", "speculative_config": {"method": "mtp"}}, "only one"),
+        ({"speculative_config": "ngram"}, "mapping"),
+    ],
+    ids=str,
+)
+def test_only_exact_draft_free_speculation_is_allowed(tmp_path, kwargs, cause):
+    if cause is None:
+        assert check_speculation(kwargs) is None
+        return
+    with pytest.raises(InputError, match=cause):
+        make_trainer("no such model", tmp_path, use_vllm=True, vllm_mode="colocate", vllm_engine_kwargs=kwargs)
