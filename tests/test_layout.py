@@ -1,37 +1,44 @@
-"""What import-linter cannot see of docs/architecture.md."""
+"""docs/architecture.md must list every patch of TRL, transformers and vLLM."""
 
 import ast
+import re
 from pathlib import Path
 
 import vlnorm_trl
 
 SOURCE = Path(vlnorm_trl.__file__).parent
+PAGE = (Path(__file__).parents[1] / "docs/architecture.md").read_text("utf-8")
+PATCHERS = {"shadowed", "next_call", "patch_method"}
 
 
-def test_few_files_touch_a_trainers_private_names():
-    def reaches_in(node):
-        if isinstance(node, ast.ClassDef):
-            return any("Trainer" in ast.unparse(base) and "Callback" not in ast.unparse(base) for base in node.bases)
-        is_private = isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.startswith("__")
-        return is_private and ast.unparse(node.value).lower().endswith("trainer")
+def patches(function):
+    """Whether it calls a patching helper, or sets an attribute or a log filter on something that it was handed."""
+    for node in ast.walk(function):
+        if isinstance(node, ast.Call) and ast.unparse(node.func).rpartition(".")[2] in {*PATCHERS, "addFilter"}:
+            return True
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            return True
+    return False
 
-    files = [path for path in SOURCE.rglob("*.py") if any(map(reaches_in, ast.walk(ast.parse(path.read_text()))))]
-    names = {str(path.relative_to(SOURCE)) for path in files}
-    base_classes = [
-        "base",
-        "checkpointing",
-        "completion_logs",
-        "graceful_stop",
-        "gradient_guard",
-        "prompt_loading",
-        "publishing",
-    ]
-    internals = ["cards", "run_patches", "state", "swaps"]
-    allowed = {
-        "trainer.py",
-        *(f"trainer_parts/{path.name}" for path in SOURCE.glob("trainer_parts/*.py")),
-        *(f"runs/{n}.py" for n in base_classes),
-        *(f"trl_internals/{n}.py" for n in internals),
+
+def test_patches_are_made_only_in_trl_internals():
+    importers = [path for path in SOURCE.rglob("*.py") if "patching import" in path.read_text("utf-8")]
+    assert {path.parent.name for path in importers} == {"trl_internals"}
+
+
+def test_the_table_of_patches_is_complete_and_has_nothing_else():
+    made = {
+        (path.name, function.name)
+        for path in SOURCE.glob("trl_internals/*.py")
+        for function in ast.parse(path.read_text("utf-8")).body
+        if isinstance(function, ast.FunctionDef) and path.name != "patching.py" and patches(function)
     }
-    assert names <= allowed
-    assert "trl_internals/state.py" in names
+    cells = re.findall(r"\| `(\w+\.py)`: (.*) \|$", PAGE, re.M)
+    listed = {(file, name) for file, names in cells for name in re.findall(r"`(\w+)`", names)}
+    assert listed == made - {("state.py", "restore_step_count")}  # which the page describes below the table
+
+
+def test_the_files_that_the_page_names_exist():
+    named = re.findall(r"`(\w+/\w+\.py)`", PAGE)
+    assert named
+    assert [name for name in named if not (SOURCE / name).exists()] == []

@@ -8,7 +8,6 @@ from torch.distributed.tensor import DTensor
 
 from ..trainer import VLNormGRPOTrainer
 from ..trl_internals import state
-from ..trl_internals.patching import patch_method
 from ..update.step import accumulating
 
 ENTRIES_PER_TENSOR = 2**16
@@ -23,7 +22,7 @@ class Stepper:
         self.gradient = torch.zeros(0)
         self.reads_gradient = True  # which gathers each tensor, as a real step does not
         # DeepSpeed steps inside its backward pass.
-        patch_method(trainer.deepspeed if trainer.is_deepspeed_enabled else trainer.optimizer, "step", self._step)
+        state.watch(trainer.deepspeed if trainer.is_deepspeed_enabled else trainer.optimizer, "step", self._step)
 
     def run(self, losses: Sequence[Callable[[], torch.Tensor]]) -> torch.Tensor:
         """One step on the sum of the losses, averaged over the ranks. Returns its gradient."""

@@ -15,7 +15,6 @@ from ..sampling.rollouts import Rollout
 from ..scores import informative_groups
 from ..trainer import VLNormGRPOTrainer
 from ..trl_internals import state
-from ..trl_internals.patching import patch_method
 from . import memory, sampler
 from .finding import Finding
 from .gradient import check_gradient
@@ -42,11 +41,11 @@ class Trial(TrainerCallback):
         self._users_weights: list[float] = []  # a subclass's, for the first batch
         state.record_every_batch(trainer)
         state.leave_surprise_to_the_caller(trainer)
-        patch_method(trainer, "_calculate_rewards", self._calculate_rewards)
+        state.watch(trainer, "_calculate_rewards", self._calculate_rewards)
         if trainer.use_vllm:
-            patch_method(trainer.vllm_generation, "generate", self._timed_generate)
+            state.watch(trainer.vllm_generation, "generate", self._timed_generate)
         if type(trainer).response_weights is not VLNormGRPOTrainer.response_weights:
-            patch_method(trainer, "response_weights", self._response_weights)
+            state.watch(trainer, "response_weights", self._response_weights)
 
     def on_train_begin(self, *args: Any, **kwargs: Any) -> None:
         self._stepper = Stepper(self._trainer)  # at rate 0, so that the weights stay the sampling policy's

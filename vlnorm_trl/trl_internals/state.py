@@ -6,6 +6,7 @@ import torch
 from trl import GRPOTrainer
 
 from ..batches import Batch
+from .patching import Wrapper, patch_method
 
 
 def restore_step_count(trainer: GRPOTrainer) -> None:
@@ -22,6 +23,11 @@ def micro_batches(trainer: GRPOTrainer) -> list[Batch]:
 def finish_gradient(trainer: GRPOTrainer) -> None:
     """What the Trainer does between the last backward pass and the optimizer, which undoes fp16's loss scale."""
     trainer._get_grad_norm(trainer.model_wrapped)
+
+
+def watch(target: object, method: str, wrapper: Wrapper) -> None:
+    """Send every call of a method through `wrapper`. It is for `vlnorm check`, whose trainer is thrown away."""
+    patch_method(target, method, wrapper)
 
 
 def record_every_batch(trainer: GRPOTrainer) -> None:
