@@ -1,0 +1,166 @@
+"""Runs the tutorial's code cells in the current folder, with only the model and the sizes swapped.
+
+tests/test_tutorial.py runs them in its own process. As a program, this runs each command in a shell, against the mock
+Hub: see scripts/check_tutorial.sh. The first command installs the package, so this file can import only the standard
+library at its top.
+"""
+
+import argparse
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from mock_hub import MockHub
+
+NOTEBOOK = Path(__file__).parents[2] / "examples/tutorial.ipynb"
+REPOSITORY = "user/my-math-model"
+SIZES = {
+    "max_steps": 2,
+    "num_generations": 4,
+    "num_generations_eval": 8,
+    "responses_per_step": 16,
+    "max_eval_questions": 2,
+}
+
+
+def cells(model, response_tokens, package="./vlnorm-trl"):
+    """The notebook's code cells, with the swaps made."""
+    sizes = "".join(f"{key}: {value}\n" for key, value in (SIZES | {"max_completion_length": response_tokens}).items())
+    swaps = {
+        "./vlnorm-trl": package,
+        "Qwen/Qwen2.5-0.5B-Instruct": str(model),
+        "max_steps: 100\n": sizes,
+        "--max_eval_questions 512": "--max_eval_questions 2",
+        "max_new_tokens=512": f"max_new_tokens={response_tokens}",
+    }
+    notebook = json.loads(NOTEBOOK.read_text(encoding="utf-8"))
+    sources = ["".join(cell["source"]) for cell in notebook["cells"] if cell["cell_type"] == "code"]
+    for printed, swapped in swaps.items():
+        assert any(printed in source for source in sources), f"the tutorial no longer has `{printed}`"
+        sources = [source.replace(printed, swapped) for source in sources]
+    return sources
+
+
+def run_cells(sources, run_command, run_python):
+    for source in sources:
+        first_line, _, rest = source.partition("\n")
+        if first_line.startswith("%%writefile "):
+            Path(first_line.split()[1]).write_text(rest + "\n")
+        elif source.startswith(("!", "%")):
+            for line in source.splitlines():
+                run_command(line[1:])
+        else:
+            run_python(source)
+
+
+def write_gsm8k(train_file=None, test_file=None):
+    """A folder that `load_dataset("openai/gsm8k", "main")` reads in place of the Hub's. It holds sums by default."""
+    folder = Path("openai/gsm8k")
+    folder.mkdir(parents=True)
+    for split, file, numbers in (("train", train_file, range(2, 18)), ("test", test_file, range(20, 24))):
+        rows = [{"question": f"{n} - {n - 1 - n % 2}?", "answer": f"Subtract.\n#### {1 + n % 2}"} for n in numbers]
+        text = Path(file).read_text() if file else "".join(json.dumps(row) + "\n" for row in rows)
+        (folder / f"{split}.jsonl").write_text(text)
+    files = "[{split: train, path: train.jsonl}, {split: test, path: test.jsonl}]"
+    (folder / "README.md").write_text(f"---\nconfigs: [{{config_name: main, data_files: {files}}}]\n---\n")
+
+
+def save_guessing_model(folder):
+    r"""A tiny chat model that answers `\boxed{1}` or `\boxed{2}` at random, and so solves half of the default sums."""
+    import torch
+    from harness import END, load, save_tiny_model
+    from transformers import AutoTokenizer
+
+    save_tiny_model("qwen2", folder, num_hidden_layers=1)
+    tokenizer = AutoTokenizer.from_pretrained(folder)
+    tokenizer.chat_template = "{% for m in messages %}{{ m.content[:9] }}{{ eos_token }}{% endfor %}="
+    tokenizer.save_pretrained(folder)
+
+    model = load(folder)
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.03)
+    responses = torch.tensor([[*tokenizer.encode(f"=\\boxed{{{1 + row % 2}}}"), END] for row in range(8)])
+    for _ in range(60):
+        ids = torch.cat([torch.randint(END, (8, 9)), torch.full((8, 1), END), responses], dim=1)
+        labels = ids.masked_fill(torch.arange(ids.shape[1]) <= 10, -100)
+        optimizer.zero_grad()
+        model(input_ids=ids, labels=labels).loss.backward()
+        optimizer.step()
+    model.save_pretrained(folder)
+    return folder
+
+
+def check_upload(hub):
+    files = hub.repos[REPOSITORY]
+    assert files["model.safetensors"] == Path("runs/my_run-merged/model.safetensors").read_bytes()
+    assert files["curves.png"].startswith(b"\x89PNG")
+    card = files["README.md"].decode()
+    assert f'model_id = "{REPOSITORY}"' in card and "model-index" in card and str(Path.cwd()) not in card
+    assert list(hub.repos) == [REPOSITORY]
+    return card
+
+
+def _run_in_a_shell(command, may_lack_signal):
+    print(f"\n$ {command}", flush=True)
+    started = time.monotonic()
+    done = subprocess.run(command, shell=True, stderr=subprocess.PIPE, text=True)
+    print(f"{done.stderr[-3000:]}[exit {done.returncode} after {time.monotonic() - started:.0f} s]", flush=True)
+    failed_checks = re.findall(r"(\w+) failed\. ", done.stderr)
+    if may_lack_signal and command.startswith("vlnorm check") and failed_checks == ["signal"]:
+        print("This model solved none of the problems at these sizes, so `check` is right to fail on the signal.")
+    elif done.returncode:
+        sys.exit(f"The tutorial failed at: {command}")
+
+
+def _run_python(source):
+    print(f"\n>>> {source.splitlines()[-1]}", flush=True)
+    subprocess.run([sys.executable, "-c", source], check=True)
+
+
+def _run_in_jupyter(sources):
+    """A failed `!command` does not stop a notebook, so the upload at its end is the proof."""
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(source) for source in sources])
+    nbclient.NotebookClient(notebook, kernel_name="python3", timeout=None).execute()
+    assert any("image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.outputs)
+
+
+def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("package", help="what the first command installs")
+    parser.add_argument("--model", help="a chat model's folder (default: a tiny one that guesses)")
+    parser.add_argument("--data", nargs=2, default=(), metavar=("TRAIN", "TEST"), help="JSONL files in GSM8K's layout")
+    parser.add_argument("--response_tokens", type=int, default=16)
+    parser.add_argument("--jupyter", action="store_true", help="run the cells in a Jupyter kernel, not in a shell")
+    options = parser.parse_args()
+
+    hub = MockHub()
+    os.environ |= {"HF_ENDPOINT": hub.url, "HF_HOME": os.path.abspath("hf"), "HF_TOKEN": "hf_not_a_real_token"}
+    os.environ |= {f"HF_HUB_DISABLE_{name}": "1" for name in ("TELEMETRY", "UPDATE_CHECK", "XET")}
+    write_gsm8k(*options.data)
+    install, *steps = cells(options.model or "guesser", options.response_tokens, options.package)
+
+    def run_command(command):
+        _run_in_a_shell(command, may_lack_signal=bool(options.model or options.data))
+
+    run_cells([install], run_command, _run_python)
+    assert Path(shutil.which("vlnorm")).is_relative_to(sys.prefix)
+    if not options.model:
+        save_guessing_model("guesser")
+    if options.jupyter:
+        run_command("pip install --quiet nbclient ipykernel")
+        _run_in_jupyter([install, *steps])
+    else:
+        run_cells(steps, run_command, _run_python)
+    _run_python(re.search(r"```python\n(.*?)```", check_upload(hub), re.S)[1])
+    print("The tutorial works, and the uploaded card's example runs.")
+
+
+if __name__ == "__main__":
+    main()
