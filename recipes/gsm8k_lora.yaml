@@ -1,6 +1,6 @@
 # GSM8K on Qwen2.5-0.5B-Instruct with LoRA and without vLLM, sized for one 16 GB GPU such as a T4
 # vlnorm train --config gsm8k_lora
-# docs/tutorial.md walks through it, and estimates its memory. It has not yet run on a GPU, so no score is promised.
+# It has not yet run on a GPU, so no score is promised. See docs/tutorial.md, and docs/one-gpu.md for its memory.
 model_name_or_path: Qwen/Qwen2.5-0.5B-Instruct
 task: math
 dataset_name: openai/gsm8k
