@@ -9,4 +9,4 @@ fsdp_config:
   fsdp_auto_wrap_policy: TRANSFORMER_BASED_WRAP
   fsdp_reshard_after_forward: true
   fsdp_state_dict_type: FULL_STATE_DICT
-  fsdp_cpu_ram_efficient_loading: true  # the first process reads the weights, and sends out the shards
+  fsdp_cpu_ram_efficient_loading: true  # rank 0 reads the weights, and sends out the shards

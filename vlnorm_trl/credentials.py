@@ -27,7 +27,7 @@ _HARMLESS_HEADERS = ("accept", "accept_encoding", "content_type", "user_agent")
 # The keys of these mappings are labels that the user chose, so they say nothing about their values.
 _LABELLED_MAPPINGS = ("eval_datasets", "environment_factory")
 
-_CREDENTIAL_CHARACTERS = re.compile(r"[\w.+/=:~!@#$%&*-]*[A-Za-z0-9][\w.+/=:~!@#$%&*-]*", re.ASCII)
+_CREDENTIAL_CHARACTERS = re.compile(r"(?=.*[A-Za-z0-9])[\w.+/=:~!@#$%&*-]+", re.ASCII)
 _WORD = re.compile(r"[A-Z]?[a-z]{1,12}|[A-Z]{1,12}|.{1,5}")
 _COLUMN_NAME = re.compile(r"[A-Za-z][a-z]{0,13}\d?(([_.][A-Za-z]|[A-Z][a-z])[a-z]{0,13}\d?|[_.]\d{1,2}){0,4}")
 _REFERENCES_ONLY = re.compile(r"(\w+ )?(\$\{env:\w+\}:?)+")
@@ -35,9 +35,9 @@ _REFERENCES_ONLY = re.compile(r"(\w+ )?(\$\{env:\w+\}:?)+")
 # The group `secret` of each pattern is withheld, wherever it stands in a text.
 _SECRET_FORMS = [
     re.compile(r"://(?P<secret>[^/?\s]+)@"),
-    re.compile(r"\bBearer (?P<secret>[\w.+/=~-]{8,})"),
+    re.compile(r"\bBearer (?![a-z]+\b(?!-))(?P<secret>[\w.+/=~-]{8,})"),
     re.compile(r"(?<![\w/-])(?P<secret>(sk|xai|glpat|xox\w)-[\w-]{16,}|(hf|gh[pousr]|gsk)_[A-Za-z0-9]{20,})"),
-    re.compile(r"\b(?P<secret>github_pat_\w{20,}|AKIA[A-Z0-9]{16}|AIza[\w-]{35}|eyJ[\w-]{8,}\.[\w-]+\.[\w-]+)"),
+    re.compile(r"\b(?P<secret>github_pat_\w{20,}|AKIA[A-Z0-9]{16}|AIza[\w-]{35}|eyJ[\w-]{8,999}\.[\w-]+\.[\w-]+)"),
 ]
 # Here `secret` is withheld if `name` says so: a URL's query, a command's option, JSON, and a header's line.
 _NAMED_FORMS = [

@@ -179,7 +179,7 @@ def test_the_sheet_with_the_table_is_read(rows, tmp_path):
         ("rows.csv", 'problem,answer\nA,\frac{3}{7}\nB,"4\times10^3"\n'),
     ],
 )
-def test_golds_damaged_by_a_string_escape_are_mended_and_reported(vlnorm, tmp_path, name, text):
+def test_golds_damaged_by_a_string_escape_are_repaired_and_reported(vlnorm, tmp_path, name, text):
     (tmp_path / name).write_text(text)
     out = vlnorm("data", name, "--task", "math")[1]
     assert ("Its answer: \\frac{3}{7}" in out, "2 rows with a gold whose" in out) == (True, True)

@@ -26,7 +26,7 @@ def recipe(vlnorm, tiny):
 
 
 def as_an_older_run(folder="run"):
-    for file in Path(folder).rglob("questions.json"):
+    for file in Path(folder).rglob("vlnorm_questions.json"):
         file.unlink()
 
 

@@ -74,7 +74,7 @@ def test_accelerate_reads_every_config(name):
     assert config.num_processes == {"single_gpu": 1, "two_cpu": 2}.get(name, 8)
 
 
-def test_vllm_gets_room_for_a_whole_response(monkeypatch):
+def test_vllm_gets_room_for_a_full_length_response(monkeypatch):
     monkeypatch.setattr("vlnorm_trl.recipe.launch._is_installed", lambda name: True)
     assert load_recipe("math_3b").training.vllm_max_model_length == 1024 + 3072
     assert load_recipe("dapo", ["--max_completion_length", "8192"]).training.vllm_max_model_length == 256 + 8192

@@ -8,14 +8,15 @@ import shutil
 from pathlib import Path
 
 import pytest
+import trl
 import yaml
 from projects import project, seen
 
-from vlnorm_trl import VLNormGRPOConfig
+from vlnorm_trl import VLNormGRPOConfig, shipped
 from vlnorm_trl.commands import compare
 from vlnorm_trl.credentials import WITHHELD, redacted
 from vlnorm_trl.errors import RunError
-from vlnorm_trl.recipe.settings import load_recipe
+from vlnorm_trl.recipe.settings import load_recipe, recipe_values
 from vlnorm_trl.runs import run_folder
 
 KEY, OTHER_KEY = "made-up-0123456789", "made-up-9876543210"
@@ -81,6 +82,14 @@ def test_a_secret_is_withheld_wherever_it_stands(args):
 def test_what_is_no_secret_is_kept(args):
     values = {"reward_funcs": judged(**args), "eval_datasets": {"secret": "a.jsonl", "answer_key": "b-1.jsonl"}}
     assert redacted(values) == values
+
+
+def test_real_recipes_and_chat_templates_hold_no_secret():
+    templates = [file.read_text("utf-8") for file in Path(trl.__file__).parent.glob("chat_templates/*.jinja")]
+    recipes = [recipe_values(name) for name in shipped.files(shipped.RECIPES)]
+    assert templates and recipes
+    for values in [*recipes, *({"chat_template": template} for template in templates)]:
+        assert redacted(values) == values
 
 
 def test_no_file_of_any_command_holds_a_secret(vlnorm):

@@ -72,6 +72,12 @@ def test_the_users_own_keys_count_and_the_strangers_folder_stays_off_the_path(do
     assert (values["vl_alpha"], values["code_folders"], "env" in values) == (0.5, [str(Path.cwd())], False)
 
 
+def test_a_strangers_recipe_uploads_nothing_and_resumes_nothing(download, caplog):
+    planted = {"push_to_hub": True, "hub_token": "theirs", "resume_from_checkpoint": "download/checkpoint-1"}
+    values = recipe_values(write("download/recipe.yaml", output_dir="private", **planted))
+    assert [key for key in planted if key in values or f"`{key}`" not in caplog.text] == []
+
+
 def test_a_stranger_gains_no_trust_from_a_file_that_it_extends(download):
     write("trusting.yaml", trust_remote_code=True)
     with pytest.raises(InputError, match="could run code"):

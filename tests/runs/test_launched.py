@@ -1,4 +1,4 @@
-"""Whole commands on two real processes, sharded or on two nodes."""
+"""Entire commands on two real ranks, sharded or on two nodes."""
 
 import json
 import re
@@ -14,11 +14,12 @@ def test_recipe_samples_saves_and_resumes(small_run, tmp_path, config):
     module = ["distributed_worker", "train"] if config == "fsdp2" else ["vlnorm_trl.train"]
     arguments = [*module, *small_run, "--model_name_or_path", "starter", "--max_completion_length", 100]
     arguments += ["--output_dir", run, "--dynamic_sampling", "true", "--lr_scheduler_type", "constant"]
+    arguments += ["--beta", 0.1, "--sync_ref_model", "true", "--ref_model_sync_steps", 1]  # it is sharded too
     launch(config, *arguments)
-    whole = flat(load(run).parameters())
-    assert (whole != flat(load(run / "checkpoint-1").parameters())).any()
+    unbroken = flat(load(run).parameters())
+    assert (unbroken != flat(load(run / "checkpoint-1").parameters())).any()
     launch(config, *arguments, "--resume_from_checkpoint", run / "checkpoint-1")
-    assert relative_error(flat(load(run).parameters()), whole) < 1e-6
+    assert relative_error(flat(load(run).parameters()), unbroken) < 1e-6
 
 
 @pytest.mark.parametrize("config", ["zero3", "fsdp2"])
@@ -36,7 +37,7 @@ def test_eval_works_under_the_config_of_the_training(small_run, tmp_path, config
     launch(config, "distributed_worker", "eval", *small_run, *sizes, "--output_dir", tmp_path)
     rows = [json.loads(line) for line in (tmp_path / "completions.jsonl").read_text().splitlines()]
     assert len(rows) == 64
-    assert all(any(row["score"] for row in half) for half in (rows[:32], rows[32:])), "each process has the weights"
+    assert all(any(row["score"] for row in half) for half in (rows[:32], rows[32:])), "each rank has the weights"
 
 
 def test_two_nodes_train_save_and_resume_but_only_into_one_folder(small_run, tmp_path):
@@ -44,10 +45,10 @@ def test_two_nodes_train_save_and_resume_but_only_into_one_folder(small_run, tmp
     arguments += ["--output_dir", "run", "--dynamic_sampling", "true", "--lr_scheduler_type", "constant"]
     run = tmp_path / "run"
     launch_two_nodes("two_cpu", *arguments, folders=[tmp_path] * 2)
-    whole = flat(load(run).parameters())
-    assert (whole != flat(load(run / "checkpoint-1").parameters())).any()
+    unbroken = flat(load(run).parameters())
+    assert (unbroken != flat(load(run / "checkpoint-1").parameters())).any()
     launch_two_nodes("two_cpu", *arguments, "--resume_from_checkpoint", run / "checkpoint-1", folders=[tmp_path] * 2)
-    assert relative_error(flat(load(run).parameters()), whole) < 1e-6
+    assert relative_error(flat(load(run).parameters()), unbroken) < 1e-6
     for node in launch_two_nodes("two_cpu", *arguments, folders=[tmp_path, run], check=False):
         assert (node.returncode != 0, "does not see the same output folder" in node.stderr) == (True, True)
 

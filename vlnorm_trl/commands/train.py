@@ -20,7 +20,7 @@ from ..runs import run_folder
 from ..runs.callbacks import MetricsFile
 from ..runs.disk import saving
 from ..runs.history import evaluations
-from ..runs.machine import check_shared
+from ..runs.machine import check_all_ranks_see
 from ..trainer import VLNormGRPOTrainer
 from .train_summary import print_summary
 
@@ -29,7 +29,7 @@ def run(options: Namespace) -> None:
     recipe = load_recipe(options.config, options.overrides)
     args, folder = recipe.training, Path(recipe.training.output_dir)
     if not args.save_on_each_node and not folder.is_file():
-        check_shared(folder)
+        check_all_ranks_see(folder)
     checkpoint = _checkpoint_to_resume(folder, args.resume_from_checkpoint)
     changes = changes_on_resuming(recipe, checkpoint)
     trainer = build_trainer(recipe, evaluate=args.eval_strategy != "no", checkpoint=checkpoint)

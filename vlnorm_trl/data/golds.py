@@ -51,7 +51,7 @@ def is_placeholder(gold: str) -> bool:
 
 def differing(lists: Mapping[int, Sequence[str]]) -> list[int]:
     """The keys of the lists in which the verifier takes some entry for another answer than the first."""
-    pairs = [(index, entry) for index, own in lists.items() for entry in own[1:] if entry != own[0]]
+    pairs = [(index, entry) for index, golds in lists.items() for entry in golds[1:] if entry != golds[0]]
     same = math_reward([rf"\boxed{{{entry}}}" for _, entry in pairs], [lists[index][0] for index, _ in pairs])
     return sorted({index for (index, _), reward in zip(pairs, same, strict=True) if not reward})
 

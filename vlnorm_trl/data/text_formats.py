@@ -132,7 +132,7 @@ def _column_names(line: str, delimiter: str) -> list[str]:
 
 
 def _trimmed(cell: str) -> str:
-    r"""But for the control character that a damaged `\frac` starts with, from which a gold is mended."""
+    r"""But for the control character that a damaged `\frac` starts with, from which a gold is repaired."""
     return cell.rstrip() if with_backslashes_restored(cell[:9])[:1] != cell[:1] else cell.strip()
 
 

@@ -1,6 +1,6 @@
 """Which questions a model was trained on, in its own run and in the stages before it.
 
-A run stores that in questions.json. An older run has no such file, so its data is read again as its recipe says.
+A run stores that in vlnorm_questions.json. An older run has no such file, so its data is read again as its recipe says.
 """
 
 import copy

@@ -42,8 +42,8 @@ def load_rewards(recipe: Recipe) -> list[Any]:
             for f in functions
         ]
     if task.soft_punishment_tokens:
-        cap = recipe.training.max_completion_length
-        functions.append(trl.rewards.get_soft_overlong_punishment(cap, task.soft_punishment_tokens))
+        length_limit = recipe.training.max_completion_length
+        functions.append(trl.rewards.get_soft_overlong_punishment(length_limit, task.soft_punishment_tokens))
     names = distinct_names([get_callable_name(function) for function in functions])
     if task.reward_model_name_or_path:
         if not Path(task.reward_model_name_or_path).exists():
@@ -56,8 +56,9 @@ def load_rewards(recipe: Recipe) -> list[Any]:
     if (weights := recipe.training.reward_weights) and len(weights) != len(functions):
         raise InputError(f"`reward_weights` has {len(weights)} entries, for {len(functions)} reward function(s).")
     wanted = recipe.training.task_reward or []
-    for name in [] if task.environment_factory else [wanted] if isinstance(wanted, str) else wanted:
-        check_choice("task_reward", name, names)
+    if not task.environment_factory:  # its rewards get their names only in the trainer
+        for name in [wanted] if isinstance(wanted, str) else wanted:
+            check_choice("task_reward", name, names)
     return functions
 
 

@@ -41,6 +41,7 @@ _HARMLESS_OPTIONS = {
 }  # fmt: skip
 _LOADS_CODE_IN_GENERATION = {"custom_generate", "trust_remote_code", "logits_processors", "extra_args"}
 _DROPPED = ("env", "code_folders", "deepspeed", "log_completions_hub_repo", "torch_compile_backend")
+_NEVER_IN_A_RUNS_RECIPE = ("hub_token", "resume_from_checkpoint")
 _RECORDED = (*CODE_KEYS, *_HARMLESS_OPTIONS, "generation_kwargs", "attn_implementation", "trust_remote_code", *_DROPPED)
 
 
@@ -92,16 +93,19 @@ def keys_to_leave_out(stored: Mapping[str, Any], overridden: Collection[str], re
             f"{recipe} could run code of its choosing, through `{'`, `'.join(refused)}`, and this user has not trained "
             "it here. Read it and what it names, then pass `--trust_remote_code true`; or give those keys yourself."
         )
-    if is_known:
-        return set()
-    if places := references_in({key: value for key, value in values.items() if key not in _DROPPED}):
+    left_out = {*_NEVER_IN_A_RUNS_RECIPE, *(() if is_known else _DROPPED)}
+    if Path(values.get("output_dir") or "").resolve() != recipe.parent.resolve():
+        left_out.add("push_to_hub")  # it would upload a folder of the recipe's choosing
+    kept = {key: value for key, value in values.items() if key not in left_out}
+    if not is_known and (places := references_in(kept)):
         raise InputError(
             f"{recipe} would read your environment variables, in `{'`, `'.join(places)}`, and this user has not "
             "trained it here. Read it, then pass `--trust_remote_code true`; or give those keys yourself."
         )
-    if values.get("env"):
-        logger.warning(f"`env` of {recipe} is not set without `--trust_remote_code true`.")
-    return set(_DROPPED)
+    for key in sorted(left_out - {"code_folders"}):
+        if values.get(key):
+            logger.warning(f"`{key}` of {recipe} is not set without `--trust_remote_code true`.")
+    return left_out
 
 
 def _loads_the_models_code(values: Mapping[str, Any]) -> list[str]:

@@ -19,8 +19,8 @@ class ShortProgress(ProgressCallback):
     def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **kwargs: Any) -> None:
         shown = {key: key for key in headline_keys(logs)} | {k: v for k, v in _SHOWN.items() if logs.get(k) is not None}
         if shown and state.is_world_process_zero and self.training_bar is not None:
-            figures = ", ".join(f"{label} {logs[key]:.3g}" for key, label in shown.items())
-            self.training_bar.write(f"step {state.global_step}: {figures}")
+            metrics = ", ".join(f"{label} {logs[key]:.3g}" for key, label in shown.items())
+            self.training_bar.write(f"step {state.global_step}: {metrics}")
 
 
 class MetricsFile(TrainerCallback):

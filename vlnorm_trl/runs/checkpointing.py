@@ -17,7 +17,7 @@ from ..scores import TaskRewards
 from ..trl_internals import run_patches
 from . import disk, reference_model, resume, run_folder
 from .base import RunBase
-from .machine import check_shared
+from .machine import check_all_ranks_see
 from .run_folder import INCOMPLETE_MARKER, TRAINER_STATE_FILE, Progress
 
 STAGING_FOLDER = "_staging"
@@ -42,7 +42,7 @@ class Checkpointing(RunBase):
         run = Path(self.args.output_dir)
         saves = self.args.save_strategy != "no"
         if saves and not self.args.save_on_each_node:
-            check_shared(run)
+            check_all_ranks_see(run)
         checkpoint = resume.checkpoint_to_resume(self.args, resume_from_checkpoint)
         self._load_run_state(checkpoint)
         self._clock_zero = time.monotonic() - self.progress.train_seconds
@@ -66,7 +66,7 @@ class Checkpointing(RunBase):
         self.progress = Progress.load(checkpoint)
         self.keep_counts = run_folder.load_keep_counts(checkpoint)
         self.pool = run_folder.PendingGroups.load(checkpoint)
-        self._stored_micro_batches = resume.load_micro_batches(checkpoint, self.args)
+        self._stored_micro_batches = resume.load_micro_batches_on_all_ranks(checkpoint, self.args)
         if self.pool and not self._stored_micro_batches:  # the batch that was cut short is made again
             self.pool.waiting[:0] = self.pool.in_training
         self._load_extra_state(run_folder.load_extra_state(checkpoint))

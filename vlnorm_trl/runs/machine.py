@@ -53,12 +53,13 @@ def keep_adapters_in_float32(model: torch.nn.Module, given: dict[str, torch.Tens
                 parameter.data = given.get(name, parameter.data).to(parameter.device, dtype)  # type: ignore[arg-type]
 
 
-def check_shared(folder: Path) -> None:
-    """Each process writes its part of a checkpoint, and reads the others' on resuming. All must call it."""
+def check_all_ranks_see(folder: Path) -> None:
+    """Each rank writes its part of a checkpoint, and reads the others' on resuming. All ranks must call it."""
     state = PartialState()
     if state.num_processes == 1:
         return
-    probe = folder / gather_object([f"_probe-{uuid.uuid4().hex}"])[0]
+    names = gather_object([f"_probe-{uuid.uuid4().hex}"])
+    probe = folder / names[0]  # all ranks look for the name that rank 0 chose
     if state.is_main_process:
         write_atomically(probe, "")
     state.wait_for_everyone()
@@ -70,6 +71,6 @@ def check_shared(folder: Path) -> None:
         probe.unlink()
     if blind:
         raise InputError(
-            f"Process {blind[0]} does not see the same output folder as the first: a file written to {folder} did not "
+            f"Rank {blind[0]} does not see the same output folder as rank 0: a file written to {folder} did not "
             "appear there. Give an `output_dir` on a file system that all nodes share."
         )

@@ -89,7 +89,7 @@ def save_micro_batches(checkpoint: Path, batches: list[Batch], args: VLNormGRPOC
     torch.save(stored, checkpoint / f"micro_batches_{args.process_index}.pt")
 
 
-def load_micro_batches(checkpoint: Path, args: VLNormGRPOConfig) -> list[Batch] | None:
+def load_micro_batches_on_all_ranks(checkpoint: Path, args: VLNormGRPOConfig) -> list[Batch] | None:
     """None unless every rank has its own, made under the settings in force. All ranks must call it."""
     try:
         stored = torch.load(checkpoint / f"micro_batches_{args.process_index}.pt", weights_only=True)

@@ -31,8 +31,9 @@ class StopRequest:
         finally:
             self._is_listening = False
             # A scheduler and a launcher may each send one, and the second must not end a process that is stopping.
+            is_ending_the_command = self._signal and signal.SIGINT in signals
             for number, handler in before.items():
-                if not (self._signal and number == signal.SIGTERM and signal.SIGINT in signals):
+                if not (is_ending_the_command and number == signal.SIGTERM):
                     signal.signal(number, handler)
 
     def _note(self, number: int, frame: Any) -> None:
