@@ -48,7 +48,7 @@ _CHOICES = {
     "vllm_mode": ("colocate", "server"),
 }
 # `prompt_mean` and `balanced` would ignore any other value of these.
-_GROUP_MODES_NEED = {"aggregation_scope": "group", "vl_alpha": 1.0, "vl_min_length": 1, "vl_max_length": None}
+GROUP_MODES_NEED = {"aggregation_scope": "group", "vl_alpha": 1.0, "vl_min_length": 1, "vl_max_length": None}
 
 
 def _option(default: Any, help: str) -> Any:
@@ -76,7 +76,7 @@ def check_loss_type(name: str | None) -> None:
 
 
 def _check_group_mode_setting(aggregation: str | None, key: str, value: Any) -> None:
-    needed = _GROUP_MODES_NEED[key]
+    needed = GROUP_MODES_NEED[key]
     if aggregation in GROUP_AGGREGATIONS and value != needed:
         raise InputError(
             f"`aggregation: {aggregation}` would ignore `{key}: {value}`. Leave that out, or set it to "
@@ -267,7 +267,7 @@ class VLNormGRPOConfig(StoredWithoutSecrets, GRPOConfig):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in ("loss_type", "aggregation") or not vars(self).get("_is_resolved"):
-            if name in _GROUP_MODES_NEED and vars(self).get("_is_resolved"):
+            if name in GROUP_MODES_NEED and vars(self).get("_is_resolved"):
                 _check_group_mode_setting(self.aggregation, name, value)
             super().__setattr__(name, value)
         elif name == "loss_type":
@@ -293,7 +293,7 @@ class VLNormGRPOConfig(StoredWithoutSecrets, GRPOConfig):
         if scope is None or isinstance(scope, _Implied):
             scope = _Implied("group" if aggregation in GROUP_AGGREGATIONS else "batch")
         check_choice("aggregation_scope", scope, ("batch", "group"))
-        for key in _GROUP_MODES_NEED:
+        for key in GROUP_MODES_NEED:
             _check_group_mode_setting(aggregation, key, scope if key == "aggregation_scope" else getattr(self, key))
         self.__dict__.update(loss_type=loss_type, aggregation=aggregation, aggregation_scope=scope, _is_resolved=True)
 

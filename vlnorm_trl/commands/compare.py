@@ -18,7 +18,7 @@ from ..analysis.methods import METHODS, PAPER_METHODS
 from ..analysis.page import check_folder, publish
 from ..analysis.runs import read_history, read_run
 from ..analysis.runs_report import runs_report
-from ..config import OBJECTIVES
+from ..config import GROUP_MODES_NEED, OBJECTIVES
 from ..credentials import WITHHELD
 from ..errors import InputError, RunError, check_choice, check_range
 from ..recipe.environment import redact_log
@@ -31,8 +31,6 @@ from ..weights import GROUP_AGGREGATIONS
 SETTINGS_FILE = "compare.json"
 LOG_LINES_SHOWN = 8
 _SET_FOR_EACH_RUN = ("aggregation", "scale_rewards", "vl_alpha", "seed", "output_dir")
-# The aggregations that are defined within groups take no other value of these keys.
-_FIXED_WITHIN_GROUPS = {"aggregation_scope": "group", "vl_alpha": 1.0, "vl_min_length": 1, "vl_max_length": None}
 
 
 def run(options: Namespace) -> None:
@@ -115,7 +113,7 @@ def _methods(options: Namespace, values: dict[str, Any]) -> dict[str, dict[str, 
         overrides: dict[str, Any] = dict(METHODS[method])
         if overrides["aggregation"] in GROUP_AGGREGATIONS:
             # The recipe may set these for the other methods.
-            overrides |= {key: value for key, value in _FIXED_WITHIN_GROUPS.items() if key in values}
+            overrides |= {key: value for key, value in GROUP_MODES_NEED.items() if key in values}
         if method == "vl_norm":
             for alpha in options.alphas or [values.get("vl_alpha", 1.0)]:
                 methods[f"vl_norm-alpha{alpha:g}"] = {**overrides, "vl_alpha": alpha}
@@ -130,7 +128,7 @@ def _at_each_value(methods: dict[str, dict[str, Any]], key: str, values: list[st
     for value in values:
         label = re.sub(r"[^\w.+-]", "_", value)
         for name, overrides in methods.items():
-            if overrides["aggregation"] in GROUP_AGGREGATIONS and key in _FIXED_WITHIN_GROUPS:
+            if overrides["aggregation"] in GROUP_AGGREGATIONS and key in GROUP_MODES_NEED:
                 variants[name] = overrides
             else:
                 variants[f"{name}-{key}{label}"] = {**overrides, key: value}
