@@ -201,6 +201,15 @@ def test_sample_holds_each_responses_own_gradient(tiny, tmp_path):
     assert sample.lengths.flatten().tolist() == [len(row["ids"]) for row in rows]
 
 
+def test_lengths_leave_out_tool_output_and_masked_responses(tiny, tmp_path):
+    script = {"truncated": [(0, 1)], "tool_output": True}
+    sample, _ = sample_responses(make_trainer(tiny, tmp_path, script), [{"prompt": "0"}], 4, None, 8192)
+    rows = [response(0, member, **script) for member in range(4)]
+    assert sample.lengths[0].tolist() == [0 if row["masked"] else sum(row["own_tokens"]) for row in rows]
+    assert any(0 in row["own_tokens"] for row in rows if not row["masked"])
+    assert (sample.gradient_noise()[0] > 0).tolist() == [not row["masked"] for row in rows]
+
+
 def test_fused_qkv_is_found(models):
     assert list(choose_parameters(load(models["gpt2"]), None)) == ["transformer.h.1.attn.c_attn.weight"]
 

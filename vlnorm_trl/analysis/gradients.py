@@ -81,10 +81,9 @@ def sample_responses(
         mean_reward = rewards.nanmean().nan_to_num().item()
         sample.rewards[number] = rewards.nan_to_num(mean_reward)
         for index, rollout in enumerate(rollouts):
-            ids = rollout.generated.completion_ids
-            if trainer.args.mask_truncated_completions and ids[-1] not in trainer.eos_token_ids:
+            if trainer.args.mask_truncated_completions and rollout.is_truncated:
                 continue
             gradients = torch.autograd.grad(trainer.response_log_prob(rollout), parameters, materialize_grads=True)
             sample.scores[number, index] = sketch(gradients).cpu()
-            sample.lengths[number, index] = len(ids)
+            sample.lengths[number, index] = rollout.length
     return sample, list(chosen)
