@@ -124,7 +124,9 @@ def build_parser() -> argparse.ArgumentParser:
     push = add("push", "Upload a finished run or a merged model to the Hub, with its card.")
     push.add_argument("folder", metavar="FOLDER", help="its checkpoints are left out")
     push.add_argument("repo_id", metavar="REPO", help="OWNER/NAME, or NAME for a repository in your own account")
-    push.add_argument("--private", action="store_true", default=None, help="if the repository is new, make it private")
+    push.add_argument(
+        "--private", action="store_true", default=None, help="make a new repository private, and refuse a public one"
+    )
 
     add("list", "List the shipped recipes and accelerate configs.")
     copy = add("copy", "Copy a shipped recipe, an accelerate config or `slurm` out for editing.")

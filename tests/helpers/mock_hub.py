@@ -20,6 +20,7 @@ class MockHub(ThreadingHTTPServer):
 
     def reset(self):
         self.repos = {}  # id -> path -> bytes
+        self.private = set()  # ids
         self.tokens = set()
         self.refuses_commits = False
         self.seconds_a_commit = 0
@@ -51,7 +52,7 @@ class _Handler(BaseHTTPRequestHandler):
                 [{"type": "file", "path": name, "size": len(data), "oid": COMMIT} for name, data in files.items()]
             )
         if (repo := re.match(r"/api/models/([^/]+/[^/?]+)", self.path)) and repo[1] in self.server.repos:
-            return self.reply({"id": repo[1], "sha": COMMIT})
+            return self.reply({"id": repo[1], "sha": COMMIT, "private": repo[1] in self.server.private})
         return self.reply({"error": "Repository not found"}, 404, X_Error_Code="RepoNotFound")
 
     do_HEAD = do_GET
@@ -62,6 +63,8 @@ class _Handler(BaseHTTPRequestHandler):
         if self.path == "/api/repos/create":
             request = json.loads(body)
             repo = f"{request.get('organization') or 'user'}/{request['name']}"
+            if repo not in hub.repos and (request.get("private") or request.get("visibility") == "private"):
+                hub.private.add(repo)
             hub.repos.setdefault(repo, {})
             return self.reply({"url": f"{hub.url}/{repo}"})
         if "/preupload/" in self.path:

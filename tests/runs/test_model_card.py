@@ -112,6 +112,19 @@ def test_push_refuses_a_folder_without_a_model_and_reports_a_failed_upload(vlnor
     assert (code, "The upload failed" in error) == (1, True)
 
 
+def test_push_publishes_no_secret_and_nothing_that_was_meant_to_be_private(vlnorm, tiny, tmp_path, hub, monkeypatch):
+    monkeypatch.setenv("HF_TOKEN", TOKEN)
+    hub.repos["user/public"] = {}
+    code, _, error = vlnorm("push", tiny, "user/public", "--private")
+    assert (code, "is public" in error) == (2, True)
+
+    old_run = shutil.copytree(tiny, tmp_path / "old-run")
+    (old_run / "recipe.yaml").write_text("reward_funcs: [{path: mine.judge, args: {api_key: abc123}}]")
+    code, _, error = vlnorm("push", old_run, "user/public")
+    assert (code, "a secret" in error, "abc123" in error) == (2, True, False)
+    assert hub.repos == {"user/public": {}}
+
+
 def test_a_script_with_a_base_model_from_the_hub(tiny, tmp_path, hub):
     hub.repos["maker/base"] = {file.name: file.read_bytes() for file in Path(tiny).iterdir()}
     extras = {"peft_config": LoraConfig(r=2, task_type="CAUSAL_LM"), "eval_dataset": questions(3)}
