@@ -15,6 +15,6 @@ unset PYTHONPATH
 
 mkdir "$scratch/work"
 cd "$scratch/work"
-export PATH="$scratch/venv/bin:$PATH" PIP_QUIET=1
+export PATH="$scratch/venv/bin:$PATH" PIP_QUIET=2 HF_DATASETS_DISABLE_PROGRESS_BARS=1
 python "$checkout/tests/helpers/tutorial.py" "$scratch"/dist/*.whl "$@"
 echo "That took $SECONDS s."

@@ -100,7 +100,7 @@ def check_upload(hub):
     assert files["curves.png"].startswith(b"\x89PNG")
     card = files["README.md"].decode()
     assert f'model_id = "{REPOSITORY}"' in card and "model-index" in card and str(Path.cwd()) not in card
-    assert list(hub.repos) == [REPOSITORY]
+    assert set(hub.repos) == hub.private == {REPOSITORY}
     return card
 
 
@@ -137,14 +137,15 @@ def main():
     parser.add_argument("--model", help="a chat model's folder (default: a tiny one that guesses)")
     parser.add_argument("--data", nargs=2, default=(), metavar=("TRAIN", "TEST"), help="JSONL files in GSM8K's layout")
     parser.add_argument("--response_tokens", type=int, default=16)
-    parser.add_argument("--jupyter", action="store_true", help="run the cells in a Jupyter kernel, not in a shell")
+    parser.add_argument("--jupyter", action="store_true", help="afterwards, run the cells again in a Jupyter kernel")
     options = parser.parse_args()
 
     hub = MockHub()
     os.environ |= {"HF_ENDPOINT": hub.url, "HF_HOME": os.path.abspath("hf"), "HF_TOKEN": "hf_not_a_real_token"}
     os.environ |= {f"HF_HUB_DISABLE_{name}": "1" for name in ("TELEMETRY", "UPDATE_CHECK", "XET")}
     write_gsm8k(*options.data)
-    install, *steps = cells(options.model or "guesser", options.response_tokens, options.package)
+    model = options.model or os.path.abspath("guesser")
+    install, *steps = cells(model, options.response_tokens, options.package)
 
     def run_command(command):
         _run_in_a_shell(command, may_lack_signal=bool(options.model or options.data))
@@ -152,14 +153,20 @@ def main():
     run_cells([install], run_command, _run_python)
     assert Path(shutil.which("vlnorm")).is_relative_to(sys.prefix)
     if not options.model:
-        save_guessing_model("guesser")
-    if options.jupyter:
-        run_command("pip install --quiet nbclient ipykernel")
-        _run_in_jupyter([install, *steps])
-    else:
-        run_cells(steps, run_command, _run_python)
+        save_guessing_model(model)
+    run_cells(steps, run_command, _run_python)
     _run_python(re.search(r"```python\n(.*?)```", check_upload(hub), re.S)[1])
-    print("The tutorial works, and the uploaded card's example runs.")
+    print("The tutorial works, and the uploaded card's example runs.", flush=True)
+
+    if options.jupyter:
+        run_command("pip install nbclient ipykernel")
+        hub.reset()
+        os.mkdir("notebook")
+        os.chdir("notebook")
+        write_gsm8k(*options.data)
+        _run_in_jupyter([install, *steps])
+        check_upload(hub)
+        print("The notebook works.")
 
 
 if __name__ == "__main__":

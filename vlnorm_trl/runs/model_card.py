@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from huggingface_hub import EvalResult, ModelCard, ModelCardData
+from huggingface_hub import CardData, EvalResult, ModelCard, ModelCardData
 
 from .. import shipped
 from . import run_folder
@@ -62,7 +62,7 @@ def build_card(facts: RunFacts, card_by_trl: ModelCard) -> str:
         library_name="peft" if facts.is_adapter else "transformers",
         model_name=facts.name,
         pipeline_tag="image-text-to-text" if facts.example.image_count else "text-generation",
-        tags=sorted(card_by_trl.data.tags),
+        tags=sorted(card_by_trl.data["tags"]),
     )
     _, heading, closing_by_trl = card_by_trl.text.partition(_FIRST_SECTION_BY_TRL)
     sections = [
@@ -92,7 +92,8 @@ def write_merged_card(adapter: Path, base_model: str, folder: Path, name: str) -
     else:
         metadata = ModelCardData(base_model=hub_model_id(base_model), pipeline_tag="text-generation")
         body = f"# {_escaped(name)}\n\nThis is {_MERGED} {_base_model(base_model)}."
-    metadata.library_name, metadata.model_name = "transformers", name
+    metadata["library_name"] = "transformers"
+    metadata["model_name"] = name
     run_folder.write_atomically(folder / CARD_FILE, _with_metadata(metadata, body))
     if f"]({CURVES_FILE})" in body and _is_plain_file(adapter / CURVES_FILE):
         shutil.copyfile(adapter / CURVES_FILE, folder / CURVES_FILE)
@@ -114,7 +115,7 @@ def _is_plain_file(path: Path) -> bool:
     return path.is_file() and not path.is_symlink()
 
 
-def _with_metadata(metadata: ModelCardData, body: str) -> str:
+def _with_metadata(metadata: CardData, body: str) -> str:
     return f"---\n{metadata.to_yaml()}\n---\n\n{body}\n"
 
 
