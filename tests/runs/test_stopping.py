@@ -86,7 +86,8 @@ def test_python_gets_a_handler_only_if_it_asks_and_only_while_training(tiny, tmp
 def test_a_subclass_two_tasks_and_lora_from_check_to_merge(vlnorm):
     rewards = [{"path": "mine.of_task", "args": {"name": name}} for name in "ab"]
     options = {"trainer_class": "mine.Roots", "use_peft": True, "dynamic_sampling": True, "steps_per_generation": 2}
-    recipe = project("project", reward_funcs=rewards, per_device_train_batch_size=4, **options, **SIGNALLED)
+    rows = [{"prompt": f"{n}+1=", "task": "ab"[n % 2]} for n in range(200)]  # so that some stay undrawn, for `eval`
+    recipe = project("project", rows, reward_funcs=rewards, per_device_train_batch_size=4, **options, **SIGNALLED)
     assert re.search("gradient +ok", vlnorm("check", *recipe)[1])
 
     def train(*more):

@@ -10,6 +10,7 @@ from ..analysis.jackknife import BLOCKS
 from ..analysis.page import check_folder, publish
 from ..analysis.variance import BatchShape
 from ..analysis.variance_report import variance_report
+from ..credentials import redacted
 from ..errors import InputError, check_range
 from ..recipe.assembly import build_trainer
 from ..recipe.settings import WITHOUT_TRAINING, load_recipe
@@ -50,7 +51,7 @@ def run(options: Namespace) -> None:
         "responses a prompt": options.responses,
         "seed": args.seed,
     }
-    publish(variance_report(sample, shape, setting), folder)
+    publish(variance_report(sample, shape, redacted(setting)), folder)
     trainer.end()
 
 
