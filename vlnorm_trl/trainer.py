@@ -5,7 +5,7 @@ as in docs/architecture.md: 1 sample, 2 score, 3 filter, 4 weigh, 5 plan, 6 loss
 """
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -23,15 +23,15 @@ from transformers import (
 )
 
 from . import batches
-from .batches import MADE_WEIGHTS, SAMPLED_AT_STEP, STALE_TOKENS, WEIGHED_LENGTHS, WEIGHTS, Batch, Row, loss_lengths
+from .batches import MADE_WEIGHTS, WEIGHED_LENGTHS, WEIGHTS, Batch, Row, loss_lengths
 from .config import VLNormGRPOConfig
-from .sampling import generation, stop_rules, surprise
-from .sampling.responses import Ids, PolicySample, Response, Turn, from_columns, to_columns
-from .sampling.rollouts import Rollout, check_rewards, model_tokens
+from .sampling import generation, stop_rules
+from .sampling.responses import Ids, Response, Turn, from_columns, to_columns
+from .sampling.rollouts import check_rewards, model_tokens
 from .sampling.thinking import still_thinking
-from .scores import task_scores
 from .trainer_parts.evaluating import Evaluating
 from .trainer_parts.recording import SCORING_METHOD
+from .trainer_parts.sampler_check import SamplerCheck
 from .trl_internals import state, swaps
 from .trl_internals.interception import METHODS_THAT_SEE_SKIPPED_LOGPS
 from .trl_internals.metrics import record
@@ -52,7 +52,7 @@ _METHODS_THAT_SEE_MICRO_BATCHES = (
 )
 
 
-class VLNormGRPOTrainer(Evaluating):
+class VLNormGRPOTrainer(Evaluating, SamplerCheck):
     """A drop-in for `trl.GRPOTrainer` in which you choose how the loss weights responses of different lengths.
 
     The loss is `Σ_i x_i · Σ_t loss_it`, with one weight x_i for each response. `args.aggregation` chooses the weights.
@@ -105,8 +105,8 @@ class VLNormGRPOTrainer(Evaluating):
     >>> puzzles = Dataset.from_list([{"prompt": "[61, 9, 12]=58<think>", "nums": [61, 9, 12], "target": 58}])
     >>> args = VLNormGRPOConfig("run", aggregation="vl_norm", vl_alpha=0.75, max_steps=1, bf16=False)
     >>> trainer = VLNormGRPOTrainer(model_path("starter"), countdown_reward, args, train_dataset=puzzles)
-    >>> output = trainer.train()  # doctest: +ELLIPSIS
-    {...}
+    >>> trainer.train().global_step
+    1
 
     ```
     """
@@ -403,144 +403,13 @@ class VLNormGRPOTrainer(Evaluating):
                 return f"{type(callback).__name__}'s `on_substep_end`"
         return self._find_override(*_METHODS_THAT_SEE_MICRO_BATCHES)
 
-    # 6. Loss: `_compute_loss` is at the top. Here are its forward pass, and the check of the sampler that it allows
+    # 6. Loss: `_compute_loss` is at the top. This is its forward pass
 
     def _get_per_token_logps_and_entropies(self, model: torch.nn.Module, *args: Any, **kwargs: Any) -> Any:
         with self._forward.through(model, self._find_override(SCORING_METHOD)) as forward:
             results = super()._get_per_token_logps_and_entropies(forward, *args, **kwargs)
         # The LM head may lie on another device than the batch.
         return tuple(part.to(self.accelerator.device) if torch.is_tensor(part) else part for part in results)
-
-    def _with_sampling_step(self, batch: Batch, rollouts: list[Rollout], stale_tokens: list[int] | None) -> Batch:
-        """Note which weights sampled each row. That is unknown where an override has written the responses itself."""
-        are_samples = all(isinstance(rollout.generated.completion_ids, PolicySample) for rollout in rollouts)
-        is_known = rollouts and (are_samples or not self._find_override("_generate", "_generate_single_turn"))
-        step = self.state.global_step if is_known else batches.UNKNOWN_STEP
-        batch[SAMPLED_AT_STEP] = torch.full_like(batch[WEIGHTS], step, dtype=torch.long)
-        if stale_tokens is not None:
-            batch[STALE_TOKENS] = torch.tensor(stale_tokens, device=batch[WEIGHTS].device)
-        return batch
-
-    def _check_sampler(self, inputs: Batch, logps_and_entropies: list[torch.Tensor]) -> None:
-        """It judges in a step's last micro-batch, before the backward pass in which DeepSpeed changes the weights."""
-        if logps_and_entropies and SAMPLED_AT_STEP in inputs:
-            logps, entropies = logps_and_entropies
-            self._surprise.add(logps, entropies, batches.fresh_tokens(inputs, self.state.global_step))
-        if self.accelerator.sync_gradients:
-            self._record(self._surprise.finish_step_on_all_ranks(self._intended_sampler_differences()))
-
-    def _intended_sampler_differences(self) -> list[str]:
-        differences = {
-            "`rollout_func`": self.rollout_func,
-            "a replaced `generate`": "generate" in vars(self.model),
-            "a model whose output depends on its padding": self._forward.findings.depends_on_padding,
-            f"your own `{SCORING_METHOD}`": self._find_override(SCORING_METHOD),
-        }
-        ours = [name for name, applies in differences.items() if applies]
-        return ours + surprise.other_intended_differences(self.args, self.model)
-
-    # Sampling and scoring outside a step
-
-    def sample_and_score(self, rows: list[Row]) -> list[Rollout]:
-        """Sample one response for each row and compute its rewards, without training on it.
-
-        It uses the trainer's own sampler, tools and reward functions, and any override of them. Every rank must call
-        it, with equally many rows.
-
-        Args:
-            rows (`list[dict]`):
-                Rows like those of the training set. Repeat a row to get several responses to it. The rows of all ranks
-                must number a multiple of `num_generations`, or of `num_generations_eval` while the model is in
-                evaluation mode.
-
-        Returns:
-            `list[Rollout]`: This rank's responses with their rewards, in the order of `rows`.
-
-        Example:
-
-        ```python
-        >>> rollouts = trainer.sample_and_score([puzzles[0]] * 8)
-        >>> len(rollouts), rollouts[0].rewards in ([0.0], [1.0])
-        (8, True)
-
-        ```
-        """
-        recorder = self._take_next_recorder() or self._new_recorder(skip_logps=self._all_ranks_can_skip_logps())
-        if self._recorder is None:
-            self._batch_through_overrides(rows, recorder)
-        else:  # an override is asking, and must not be entered again
-            self._batch_with_recorder(super()._generate_and_score_completions, rows, recorder)
-        return recorder.recorded
-
-    def response_log_prob(self, rollout: Rollout) -> torch.Tensor:
-        """Compute the log-probability of a response under the current model, at the sampling temperature.
-
-        Args:
-            rollout (`Rollout`):
-                A response from `sample_and_score`.
-
-        Returns:
-            `torch.Tensor`: A scalar, the sum of log π over the tokens that the model wrote. It carries a gradient.
-
-        Example:
-
-        ```python
-        >>> rollout = trainer.sample_and_score([puzzles[0]] * 8)[0]
-        >>> log_prob = trainer.response_log_prob(rollout)
-        >>> bool(log_prob < 0), log_prob.requires_grad
-        (True, True)
-
-        ```
-        """
-        generated = rollout.generated
-        ids = torch.tensor([[*generated.prompt_ids, *generated.completion_ids]], device=self.accelerator.device)
-        length = len(generated.completion_ids)
-        logps = self._get_per_token_logps_and_entropies(self.model, ids, torch.ones_like(ids), length)[0]
-        return logps.sum() if generated.tool_mask is None else (logps * logps.new_tensor(generated.tool_mask)).sum()
-
-    def task_scores(self, rewards: torch.Tensor) -> torch.Tensor:
-        """Say from their rewards which responses are solved. Avg@k, Pass@k and dynamic sampling go by this.
-
-        Args:
-            rewards (`torch.Tensor` of shape `(..., reward functions)`):
-                Each function's reward, or NaN where it returned `None`.
-
-        Returns:
-            `torch.Tensor` of shape `(...)`: 1 where the task's reward is above `solved_threshold` and 0 elsewhere. If
-            that threshold is `None`, it is the reward itself. NaN stays NaN.
-
-        Example:
-
-        ```python
-        >>> import torch
-
-        >>> trainer.task_scores(torch.tensor([[1.0], [0.1]]))
-        tensor([1., 0.])
-
-        ```
-        """
-        return task_scores(self.task_rewards.of(rewards), self.args.solved_threshold)
-
-    def total_rewards(self, rollouts: Sequence[Rollout]) -> torch.Tensor:
-        """Sum each response's rewards under `reward_weights`, as TRL does before it computes advantages.
-
-        Args:
-            rollouts (`list[Rollout]`):
-                Responses from `sample_and_score`.
-
-        Returns:
-            `torch.Tensor` of shape `(len(rollouts),)`: The sums. It is NaN for a response that no function scored.
-
-        Example:
-
-        ```python
-        >>> trainer.total_rewards(trainer.sample_and_score([puzzles[0]] * 8)).shape
-        torch.Size([8])
-
-        ```
-        """
-        rewards = torch.tensor([rollout.rewards for rollout in rollouts])
-        return (rewards * self.reward_weights).nansum(1).masked_fill(rewards.isnan().all(1), torch.nan)
 
     # Set-up and small helpers
 

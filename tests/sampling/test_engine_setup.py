@@ -38,7 +38,7 @@ def share(monkeypatch, recipe, state, card_gib, **changes):
     [
         ("countdown_3b", "zero3", 79, 0.6),
         ("countdown_3b", "fsdp2", 39.2, 0.6),
-        ("countdown_3b", "ddp", 79, 0.38),  # (79 − 46.0 − 3) / 79
+        ("countdown_3b", "ddp", 79, 0.37),  # (79 − 46.0 − 3) / 79, rounded down
         ("countdown_7b", "zero2", 79, 0.6),
         ("countdown_7b", "zero3", 39.2, 0.56),  # (39.2 − 14.2 − 3) / 39.2
     ],

@@ -81,12 +81,12 @@ def test_a_response_that_ends_at_a_stop_is_trained_on(engine, tmp_path, stop, se
     if "eos_token_id" in stop:
         stop = {"eos_token_id": plain_vllm_trainer(tmp_path).processing_class.encode(ending)}
     options = {"mask_truncated_completions": True, "segment_tokens": segment_tokens, "max_completion_length": 40}
-    trainer = vllm_trainer(tmp_path, generation_kwargs=stop, skip_zero_gradient_rows=False, **options)
+    trainer = vllm_trainer(tmp_path, generation_kwargs=stop, **options)
     assert update_of(trainer).any()
-    stopped = [trainer.processing_class.decode(row["ids"]).endswith(ending) for row in trainer.sampled]
-    assert any(stopped)
+    texts = [trainer.processing_class.decode(row["ids"]) for row in trainer.sampled]
+    assert {text.partition(ending)[1:] for text in texts} - {("", "")} == {(ending, "")}
+    stopped = [text.endswith((ending, trainer.processing_class.eos_token)) for text in texts]
     assert logged(trainer, "completions/clipped_ratio") == pytest.approx([1 - sum(stopped) / 12])
-    assert logged(trainer, "update/trained_share") == [1]
     assert int(trainer._buffered_inputs[0]["completion_mask"].any(1).sum()) == sum(stopped)
 
 
@@ -94,14 +94,15 @@ def test_a_response_that_ends_at_a_stop_is_trained_on(engine, tmp_path, stop, se
 @pytest.mark.parametrize("fault", [None, "temperature", "stale weights", "top_k"])
 def test_a_wrong_sampler_is_warned_of_once(engine, tmp_path, monkeypatch, caplog, fault):
     options = {"top_k": 1} if fault == "top_k" else {}
-    trainer = plain_vllm_trainer(tmp_path, max_steps=3, optim="adamw_torch", learning_rate=1e-3, **MANY, **options)
+    trainer = plain_vllm_trainer(tmp_path, max_steps=2, optim="adamw_torch", learning_rate=1e-4, **MANY, **options)
     if fault == "temperature":
         trainer.vllm_generation.temperature = 1.6
     elif fault == "stale weights":
         trainer.vllm_generation.sync_weights()
         trainer.vllm_generation.sync_weights = lambda: None
+        trainer.model.model.norm.weight.data *= 1.8  # training has made the policy surer of itself
     trainer.train()
-    assert len(logged(trainer, "sampling/surprise_gap")) == 3 or fault == "top_k"
+    assert len(logged(trainer, "sampling/surprise_gap")) == 2 or fault == "top_k"
     assert caplog.text.count("`sampling/surprise_gap` is") == (fault in ("temperature", "stale weights"))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import cached_property, partial
+from functools import cached_property, partial, wraps
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
@@ -57,6 +57,9 @@ class Publishing(RunBase):
                 The Hub id of the training data. A recipe supplies it, but a `Dataset` in a script does not.
             tags (`str` or `list[str]`, *optional*):
                 More tags for the card's metadata.
+
+        Returns:
+            `None`
 
         Example:
 
@@ -187,6 +190,7 @@ class Publishing(RunBase):
     def _first_training_row(self) -> dict[str, Any]:
         return next(iter(self.train_dataset or ()), {})
 
+    @wraps(RunBase.init_hf_repo)  # its arguments differ between versions of transformers
     def init_hf_repo(self, *args: Any, **kwargs: Any) -> None:
         try:
             super().init_hf_repo(*args, **kwargs)

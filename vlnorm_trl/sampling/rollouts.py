@@ -63,7 +63,7 @@ class Rollout:
     Example:
 
     ```python
-    >>> (rollout,) = trainer.sample_and_score([puzzles[0]])
+    >>> rollout = trainer.sample_and_score([puzzles[0]] * 8)[0]
     >>> rollout.row["target"], len(rollout.rewards)
     (58, 1)
 

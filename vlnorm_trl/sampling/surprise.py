@@ -24,7 +24,7 @@ CAUSES = (
 )
 
 # A gap must exceed the sum of three allowances.
-STANDARD_ERRORS = 4  # for chance
+STANDARD_ERRORS = 5  # for chance. A run is judged thousands of times, and must never be blamed wrongly
 ROUNDING_PER_TOKEN = 0.01  # for a sampler and a trainer that round differently
 # Rows are trained on because their group's rewards vary. Late in training, that favours groups with a rare token.
 SELECTION_PER_GROUP = 8.0
@@ -58,7 +58,8 @@ class Tally(NamedTuple):
         return self.total / self.tokens
 
     def allowed_gap(self, selection_per_response: float = 0.0) -> float:
-        chance = STANDARD_ERRORS * math.sqrt(self.squares)
+        # A small sample may by luck hold no rare token, and would then understate its noise. So two are added.
+        chance = STANDARD_ERRORS * math.sqrt(self.squares + 2 * LARGEST_NOISE_PER_TOKEN**2)
         return ROUNDING_PER_TOKEN + (chance + selection_per_response * self.responses) / self.tokens
 
 

@@ -14,10 +14,10 @@ from ..sampling.responses import Ids, SampledAhead, Turn
 from ..sampling.rollouts import Rollout
 from ..sampling.rounds import ChosenGroups, Rounds
 from . import checks
-from .recording import Recording
+from .scoring import Scoring
 
 
-class Filtering(Recording):
+class Filtering(Scoring):
     _backoff: Backoff | None = None
 
     def _samples_in_rounds(self) -> bool:

@@ -1,10 +1,12 @@
 """Build the parts of a trainer around TRL's own set-up, and take them down again."""
 
 from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 from typing import Any
 
 from accelerate.utils import gather_object
 from peft import PeftModel
+from transformers.trainer_utils import TrainOutput
 
 from ..config import VLNormGRPOConfig
 from ..errors import check_choice
@@ -106,17 +108,44 @@ class Setup(RunLifecycle):
     def _engine_awake(self) -> AbstractContextManager[None]:
         return self._engine.awake() if self._engine else nullcontext()
 
-    def _inner_training_loop(self, *args: Any, **kwargs: Any) -> Any:
+    def train(
+        self,
+        resume_from_checkpoint: str | Path | bool | None = None,
+        trial: Any = None,
+        ignore_keys_for_eval: list[str] | None = None,
+    ) -> TrainOutput:
+        """Train the model, from the start or from a checkpoint.
+
+        A new run refuses an `output_dir` that holds another run's checkpoints. With `args.enable_jit_checkpoint`, a
+        SIGTERM makes the trainer finish its step, save it and return. `trainer.stopped` is then set.
+
+        Args:
+            resume_from_checkpoint (`str`, `Path` or `bool`, *optional*):
+                The checkpoint to go on from. `True` takes the last complete one in `args.output_dir`.
+            trial (`optuna.Trial` or `dict`, *optional*):
+                The trial of a hyperparameter search, as in `Trainer.train`.
+            ignore_keys_for_eval (`list[str]`, *optional*):
+                Not used, as in `GRPOTrainer`.
+
+        Returns:
+            `transformers.trainer_utils.TrainOutput`: The last step, the mean loss and the closing metrics.
+
+        Example:
+
+        ```python
+        output = trainer.train(resume_from_checkpoint=True)
+        print(output.global_step)
+        ```
+        """
         self._plan = None
-        if not self._engine:
-            return super()._inner_training_loop(*args, **kwargs)
-        self._engine.restart_seeds()
-        # A checkpoint can be loaded at either end, while the step count, which tells TRL to sync vLLM, stays.
-        self._last_loaded_step = -1
-        try:
-            return super()._inner_training_loop(*args, **kwargs)
-        finally:
+        if self._engine:
+            self._engine.restart_seeds()
+            # A checkpoint can be loaded at either end, while the step count, which tells TRL to sync vLLM, stays.
             self._last_loaded_step = -1
+        output = super().train(resume_from_checkpoint, trial, ignore_keys_for_eval)
+        if self._engine:
+            self._last_loaded_step = -1
+        return output
 
     def end(self) -> None:
         """Shut down vLLM and the process group, in the order that lets every rank exit cleanly.
