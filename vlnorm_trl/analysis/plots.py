@@ -71,7 +71,7 @@ def against_length(
 
     `lengths` and `values` have shape (prompts, responses).
     """
-    figure, axes = _axes("response length (tokens)", f"{label}, prompts on a common scale")
+    figure, axes = _axes("response length (tokens)", f"{label}\n(prompts on a common scale)")
     x, y = _on_a_common_scale(lengths, values, fit["value"] if fit else 0.0)
     axes.loglog(x[y > 0], y[y > 0], ".", alpha=0.3, markersize=4, label="a response")
     bins = np.array_split(np.argsort(x), min(8, len(x)))

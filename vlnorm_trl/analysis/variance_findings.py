@@ -44,7 +44,7 @@ def suggested_alpha(result: Result) -> float | None:
 
 
 def format_saving(saving: Interval) -> str:
-    return f"{saving['value']:.0%} ({saving['low']:.0%} to {saving['high']:.0%})"
+    return f"{saving['value']:z.0%} ({saving['low']:z.0%} to {saving['high']:z.0%})"
 
 
 def _format_exponent(exponent: Interval) -> str:
@@ -93,12 +93,21 @@ def _advice(result: Result, responses: int) -> str:
     if alpha is None:
         return f"These {responses:,} responses cannot tell which α is best. {_size_for_a_saving(result, responses)}"
     if not _direction_decides(result):
-        reason = "It saves the most variance." if alpha else "No larger α saves variance."
+        reason = _why_it_saves_most(result, alpha) if alpha else "No larger α saves variance."
         return f"Try α = {alpha:g}. {reason} {_what_is_known_of_bias(result, responses)}"
     advice = f"Try α = {alpha:g}. It gives the least error in the gradient's direction, counting variance and bias."
     if others := [f"{other:g}" for other in result["alphas_within_noise"] if other != alpha]:
         advice += f" Within noise of it: α = {', '.join(others)}."
     return advice
+
+
+def _why_it_saves_most(result: Result, alpha: float) -> str:
+    savings = _deciding_savings(result)
+    low = savings[alpha]["low"]
+    close = [f"{other:g}" for other, saving in savings.items() if other != alpha and saving["value"] >= low]
+    if close:
+        return f"It saves the most variance, and α = {' or '.join(close)} about as much."
+    return "It saves the most variance."
 
 
 def _size_for_a_saving(result: Result, responses: int) -> str:
