@@ -22,10 +22,11 @@ quickstart: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/pytest $(PYTEST_OPTIONS) -m 'not slow'
-	$(BIN)/pytest $(PYTEST_OPTIONS) tests/devices
 
+# The tests that need processes of their own.
 test-launched: .venv/installed-dev
 	$(BIN)/pytest $(PYTEST_OPTIONS) -m slow
+	$(BIN)/pytest $(PYTEST_OPTIONS) tests/devices
 
 test-vllm: .venv-vllm/installed
 	.venv-vllm/bin/python -c 'import vllm'

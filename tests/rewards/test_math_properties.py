@@ -57,6 +57,7 @@ def scored(pairs):
     return dict(zip(pairs, rewards, strict=True))
 
 
+@pytest.mark.slow
 def test_equal_forms_are_accepted(golds):
     pairs = [(gold, rewrite(gold)) for gold in golds for rewrite in EQUAL_FORMS.values()]
     assert all(any(rewrite(gold) != gold for gold in golds) for rewrite in EQUAL_FORMS.values())
@@ -64,6 +65,7 @@ def test_equal_forms_are_accepted(golds):
 
 
 @pytest.mark.parametrize("kind", CHANGES)
+@pytest.mark.slow
 def test_one_change_is_rejected(golds, kind):
     rng, (pattern, change), pairs = random.Random(0), CHANGES[kind], []
     for gold in golds:
@@ -109,6 +111,7 @@ def accepted_copies(shared, disguise):
 
 
 @pytest.mark.parametrize("disguise", DISGUISES)
+@pytest.mark.slow
 def test_copying_the_problem_earns_nothing(shared, disguise):
     accepted = accepted_copies(shared, disguise)
     assert len(accepted) <= 2, accepted

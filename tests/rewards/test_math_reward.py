@@ -281,6 +281,7 @@ def test_bad_golds():
         math_reward([boxed(7)], "7")
 
 
+@pytest.mark.slow
 def test_each_math500_gold_is_accepted_against_itself(shared):
     golds = [row["answer"] for row in rows(shared / "data/math/math500.jsonl")]
     assert math_reward([boxed(gold) for gold in golds], golds) == [1] * 500
@@ -297,6 +298,7 @@ def test_each_math500_gold_is_accepted_against_itself(shared):
         ),
     ],
 )
+@pytest.mark.slow
 def test_disagreements_with_the_labels_are_those_that_the_docs_explain(shared, name, expected):
     labelled = rows(shared / f"data/completions/{name}.jsonl")
     rewards = math_reward([row["code"][0] for row in labelled], [row["gt"] for row in labelled])
