@@ -6,7 +6,7 @@ from types import CodeType
 
 
 def starts_processes(item):
-    """Whether a test uses `subprocess`: itself, in a fixture, or through the functions that those call.
+    """Whether a test uses `subprocess` or a `Popen`: itself, in a fixture, or through the functions that those call.
 
     Only the code of the tests and their helpers is followed. Where the product starts the processes, as
     `vlnorm compare` does, the test needs `@pytest.mark.slow`.
@@ -21,8 +21,9 @@ def starts_processes(item):
         seen.add(function)
         if not function.__code__.co_filename.startswith(tests_folder):
             continue
-        used = [function.__globals__.get(name) for name in _global_names(function.__code__)]
-        if any(value is subprocess for value in used):
+        names = set(_global_names(function.__code__))
+        used = [function.__globals__.get(name) for name in names]
+        if "Popen" in names or any(value is subprocess for value in used):
             return True
         waiting += filter(inspect.isfunction, used)
     return False
