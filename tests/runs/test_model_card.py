@@ -96,6 +96,11 @@ def test_a_chat_adapter_through_a_resume_a_merge_and_an_upload(vlnorm, tiny, tmp
         torch.testing.assert_close(logits(from_hub["model"]), logits(adapter["model"]), atol=1e-4, rtol=1e-4)
 
 
+def test_the_closing_message_calls_a_lone_evaluation_neither_before_nor_after(vlnorm):
+    out = vlnorm("train", *project(max_steps=1, eval_strategy="steps", eval_on_start=False))[1]
+    assert re.search(r"eval_avg@4 +0\.500 *$", out, re.M) and "before (" not in out
+
+
 def test_a_merged_model_gets_a_card_when_the_adapter_has_none_of_ours(vlnorm, tmp_path):
     vlnorm("train", *project(use_peft=True, max_steps=1))
     Path("run/README.md").write_text(f"---\nbase_model: {tmp_path}\n---\nA fine-tuned version of None")

@@ -36,6 +36,9 @@ def _print_scores(trainer: VLNormGRPOTrainer, keeps_the_best: bool) -> None:
     if keeps_the_best:
         after = next((entry for entry in scored if entry["step"] == trainer.state.best_global_step), after)
     keys = [key for key in [*headline_keys(after), "eval_completions/mean_length"] if key in after]
+    if len(scored) == 1:  # as with `eval_on_start: false`, so there is nothing to compare with
+        print_table(["", f"step {after['step']}"], [(key, after[key]) for key in keys])
+        return
     header = ["", f"before (step {before['step']})", f"{'best' if keeps_the_best else 'after'} (step {after['step']})"]
     print_table(header, [(key, before.get(key, ""), after[key]) for key in keys])
 
