@@ -42,11 +42,10 @@ def sums_by_response(model: Any, rollouts: Sequence[Rollout], dtype: torch.dtype
     return sums
 
 
-def table_row(name: str, sums: Sequence[Sequence[float]]) -> list[Any]:
-    tally = surprise.Tally.sum(sums)
+def table_row(name: str, sums: Sequence[Sequence[float]], kept_share: float = 1.0) -> list[Any]:
+    tally = surprise.Tally.sum(sums).selected_at(kept_share, GROUP)
     standard_error = math.sqrt(tally.squares) / tally.tokens
-    allowed = tally.allowed_gap(surprise.SELECTION_PER_GROUP / GROUP)
-    return [name, f"{tally.tokens:,.0f}", f"{tally.gap:+.4f}", f"{standard_error:.4f}", f"{allowed:.3f}"]
+    return [name, f"{tally.tokens:,.0f}", f"{tally.gap:+.4f}", f"{standard_error:.4f}", f"{tally.allowed_gap():.3f}"]
 
 
 def measure(trainer: VLNormGRPOTrainer, when: str) -> list[list[Any]]:
@@ -55,12 +54,12 @@ def measure(trainer: VLNormGRPOTrainer, when: str) -> list[list[Any]]:
     has_signal = (solved.std(1) > 0).repeat_interleave(GROUP).tolist()
     when += f", {solved.mean():.0%} solved"
     in_bfloat16 = sums_by_response(trainer.model, rollouts, torch.bfloat16)
+    with_signal = [sums for sums, is_kept in zip(in_bfloat16, has_signal, strict=True) if is_kept]
+    kept_share = len(with_signal) / len(rollouts)
     rows = [
         table_row(f"{when}: float32, all rows", sums_by_response(trainer.model, rollouts, torch.float32)),
         table_row(f"{when}: bfloat16, all rows", in_bfloat16),
-        table_row(
-            f"{when}: bfloat16, rows with signal", [s for s, kept in zip(in_bfloat16, has_signal, strict=True) if kept]
-        ),
+        table_row(f"{when}: bfloat16, the {kept_share:.0%} with signal", with_signal, kept_share),
     ]
     trainer.vllm_generation.temperature = 1.3
     hotter = sums_by_response(trainer.model, sample(trainer, QUESTIONS // 4), torch.bfloat16)

@@ -68,7 +68,11 @@ def simulated(steps, temperature=1.0, speculates=False, differences=(), rows=32,
     """The warnings about tokens drawn from peaked distributions at this temperature."""
     said, generator = [], torch.Generator().manual_seed(0)
     ranks = SimpleNamespace(warn=said.append, warn_once=said.append)
-    monitor = SurpriseMonitor(VLNormGRPOConfig("unused", use_cpu=True, **options), ranks, speculates)
+    monitor = SurpriseMonitor(
+        VLNormGRPOConfig("unused", use_cpu=True, per_device_train_batch_size=rows, num_generations=2, **options),
+        ranks,
+        speculates,
+    )
     for _ in range(steps):
         policy = (6 * torch.randn(rows * 50, 20, generator=generator)).log_softmax(1)
         tokens = (policy / temperature).softmax(1).multinomial(1, generator=generator)
@@ -78,7 +82,7 @@ def simulated(steps, temperature=1.0, speculates=False, differences=(), rows=32,
     return said
 
 
-@pytest.mark.parametrize("rows", [1, 32])
+@pytest.mark.parametrize("rows", [2, 32])
 def test_noise_is_never_warned_of(rows):
     assert simulated(400, rows=rows) == []
 

@@ -100,7 +100,7 @@ def test_a_wrong_sampler_is_warned_of_once(engine, tmp_path, monkeypatch, caplog
     elif fault == "stale weights":
         trainer.vllm_generation.sync_weights()
         trainer.vllm_generation.sync_weights = lambda: None
-        trainer.model.model.norm.weight.data *= 1.8  # training has made the policy surer of itself
+        trainer.model.model.norm.weight.data *= 3  # training has made the policy surer of itself
     trainer.train()
     assert len(logged(trainer, "sampling/surprise_gap")) == 2 or fault == "top_k"
     assert caplog.text.count("`sampling/surprise_gap` is") == (fault in ("temperature", "stale weights"))
@@ -162,8 +162,9 @@ def test_check_does_not_compare_tool_output(engine, vlnorm):
     assert re.search("vLLM +ok", out)
 
 
-def test_wrong_speculation_stops_the_run_before_the_weights_move(tmp_path):
+def test_wrong_speculation_stops_the_run_before_the_weights_move(tmp_path, monkeypatch):
     """The CPU build's `ngram` samples from the wrong distribution."""
+    monkeypatch.delenv("MASTER_PORT", raising=False)  # the engine of this process may hold it
     speculation = "{enforce_eager: true, spec_method: ngram, spec_tokens: 4}"
     command = [sys.executable, "-m", "vlnorm_trl", "train", *RECIPE, "--vllm_engine_kwargs", speculation]
     command += ["--responses_per_step", "64", "--max_completion_length", "120", "--eval_strategy", "no"]

@@ -26,7 +26,7 @@ CAUSES = (
 # A gap must exceed the sum of three allowances.
 STANDARD_ERRORS = 5  # for chance. A run is judged thousands of times, and must never be blamed wrongly
 ROUNDING_PER_TOKEN = 0.01  # for a sampler and a trainer that round differently
-# Rows are trained on because their group's rewards vary. Late in training, that favours groups with a rare token.
+# Groups are trained on because their rewards vary. Where most are dropped, that favours those with a rare token.
 SELECTION_PER_GROUP = 8.0
 # A token counts at most this much towards the noise, so that a few impossible tokens cannot hide their own gap.
 LARGEST_NOISE_PER_TOKEN = 5.0
@@ -48,6 +48,7 @@ class Tally(NamedTuple):
     squares: float
     tokens: float
     responses: float
+    selection: float = 0.0  # how much of `total` the choice of rows may explain
 
     @classmethod
     def sum(cls, tallies: Iterable[Iterable[float]]) -> "Tally":
@@ -57,10 +58,15 @@ class Tally(NamedTuple):
     def gap(self) -> float:
         return self.total / self.tokens
 
-    def allowed_gap(self, selection_per_response: float = 0.0) -> float:
+    def selected_at(self, kept_share: float, group_size: int) -> "Tally":
+        """The same sums, for responses that are only `kept_share` of those sampled."""
+        groups = self.responses / group_size
+        return self._replace(selection=SELECTION_PER_GROUP * groups * max(0.0, 1 - kept_share))
+
+    def allowed_gap(self) -> float:
         # A small sample may by luck hold no rare token, and would then understate its noise. So two are added.
         chance = STANDARD_ERRORS * math.sqrt(self.squares + 2 * LARGEST_NOISE_PER_TOKEN**2)
-        return ROUNDING_PER_TOKEN + (chance + selection_per_response * self.responses) / self.tokens
+        return ROUNDING_PER_TOKEN + (chance + self.selection) / self.tokens
 
 
 @torch.no_grad()
@@ -110,11 +116,13 @@ class SurpriseMonitor:
     def add(self, logps: torch.Tensor, entropies: torch.Tensor, mask: torch.Tensor) -> None:
         self._step_sums.append(token_sums(logps, entropies, mask))
 
-    def finish_step_on_all_ranks(self, differences: list[str]) -> dict[str, float]:
+    def finish_step_on_all_ranks(self, differences: list[str], keep_rate: float = 1.0) -> dict[str, float]:
         """Return the step's metric, and warn or stop if the gap is clearly too large.
 
         `differences` says what, besides filters, makes this rank's sampler differ from the policy by design.
+        `keep_rate` is the share of sampled groups that reached the batch.
         """
+        args = self._args
         local = torch.stack(self._step_sums).sum(0).tolist() if self._step_sums else [0.0] * 4
         self._step_sums.clear()
         gathered = gather_object([(local, differences)])
@@ -123,7 +131,9 @@ class SurpriseMonitor:
             return {}
         differences = [name for _, names in gathered for name in names]
         if not differences:
-            self._recent.appendleft(tally)
+            responses_in_step = args.per_device_train_batch_size * args.gradient_accumulation_steps * args.world_size
+            kept_share = keep_rate * tally.responses / responses_in_step
+            self._recent.appendleft(tally.selected_at(kept_share, args.num_generations))
             self._judge()
         elif self._speculates:
             self._ranks.warn_once(
@@ -136,17 +146,16 @@ class SurpriseMonitor:
         has_filters = bool(filters_in_use(self._args))
         if self._has_warned or (has_filters and not self._speculates):
             return
-        selection = SELECTION_PER_GROUP / self._args.num_generations
         for tally in accumulate(self._recent, lambda newer, older: Tally.sum([newer, older])):
             gap = tally.gap if has_filters else abs(tally.gap)
-            if gap > tally.allowed_gap(selection):
-                self._report(tally, tally.allowed_gap(selection))
+            if gap > tally.allowed_gap():
+                self._report(tally)
                 return
 
-    def _report(self, tally: Tally, allowed: float) -> None:
+    def _report(self, tally: Tally) -> None:
         finding = (
             f"`{METRIC}` is {tally.gap:.3f} over the last {tally.tokens:,.0f} tokens, where noise explains "
-            f"{allowed:.3f}. So the responses do not come from the policy that is being trained."
+            f"{tally.allowed_gap():.3f}. So the responses do not come from the policy that is being trained."
         )
         if self._speculates:
             raise RunError(

@@ -9,6 +9,7 @@ from contextlib import nullcontext
 from itertools import chain, islice
 from typing import Any
 
+import torch
 from accelerate.utils import gather_object
 
 from ..config import VLNormGRPOConfig
@@ -57,7 +58,8 @@ class VLLMSampler:
             return generate(prompts, sampling_params=self._engine.seeded_requests(sampling_params, sizes), **kwargs)
 
         seeding = vllm_patches.next_engine_call if self._engine.is_colocated else lambda *_: nullcontext()
-        with seeding(self._generation, with_seeds_of_each_batch):
+        # vLLM may draw from torch's generator, which also shuffles the training batches.
+        with seeding(self._generation, with_seeds_of_each_batch), torch.random.fork_rng(devices=[]):
             responses = iter(self.sample(turn, list(chain(*batches)), with_logps))
         self._engine.sleep_if_awake()
         return [list(islice(responses, len(batch))) for batch in batches]

@@ -28,7 +28,17 @@ class SamplerCheck(Setup):
             logps, entropies = logps_and_entropies
             self._surprise.add(logps, entropies, batches.fresh_tokens(inputs, self.state.global_step))
         if self.accelerator.sync_gradients:
-            self._record(self._surprise.finish_step_on_all_ranks(self._intended_sampler_differences()))
+            self._record(
+                self._surprise.finish_step_on_all_ranks(self._intended_sampler_differences(), self._keep_rate())
+            )
+
+    def _keep_rate(self) -> float:
+        if self.args.segment_tokens:  # its fresh tokens are a narrow choice: those with which a group has just finished
+            return 0.0
+        if not (self.args.dynamic_sampling and self.keep_counts):
+            return 1.0
+        informative, sampled = self.keep_counts[-1]
+        return informative / sampled
 
     def _intended_sampler_differences(self) -> list[str]:
         differences = {
