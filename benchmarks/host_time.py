@@ -13,8 +13,9 @@ import pstats
 import random
 import tempfile
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
+from contextlib import nullcontext
 from types import SimpleNamespace
 from typing import Any
 
@@ -30,7 +31,7 @@ from vlnorm_trl.shipped import model_path
 from vlnorm_trl.trl_internals.versions import with_installed_names
 
 GROUP, LIMIT, OPTIMIZER_STEPS, BATCHES = 10, 3072, 4, 3
-SECONDS: Counter[str] = Counter()
+SECONDS: defaultdict[str, float] = defaultdict(float)
 
 
 def timed(function: Callable[..., Any], name: str) -> Callable[..., Any]:
@@ -105,7 +106,8 @@ def measure(ours: bool, options: argparse.Namespace) -> float:
         trainer.accelerator.backward = timed(trainer.accelerator.backward, "model")
         SECONDS.clear()
         profile = cProfile.Profile()
-        timed(profile.runcall if ours and options.profile else lambda train: train(), "all")(trainer.train)
+        with profile if ours and options.profile else nullcontext():
+            timed(trainer.train, "all")()
     if ours and options.profile:
         pstats.Stats(profile).sort_stats("cumulative").print_stats(70)
     return (SECONDS["all"] - SECONDS["engine"] - SECONDS["model"]) / BATCHES

@@ -1,4 +1,4 @@
-"""What needs no engine of sampling in segments."""
+"""What needs no engine of partial rollouts."""
 
 import pytest
 from datasets import Dataset

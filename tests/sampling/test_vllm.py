@@ -78,7 +78,7 @@ def test_seeds_differ_and_a_resumed_run_goes_on_with_its_own_draws(engine, tmp_p
 
 
 @one_engine
-def test_a_limit_that_cuts_responses_is_named(engine, tmp_path, caplog):
+def test_a_limit_that_truncates_responses_is_named(engine, tmp_path, caplog):
     vllm_trainer(tmp_path, vllm_max_model_length=45).train()
     assert "truncates responses to long prompts" in caplog.text
 
@@ -146,7 +146,7 @@ def test_check_finds_an_engine_with_stale_weights(engine, vlnorm, monkeypatch):
 
 
 @pytest.mark.parametrize("config", ["zero3", "fsdp2", "two_cpu"])
-def test_two_processes(tmp_path, config, hub, monkeypatch):
+def test_two_ranks(tmp_path, config, hub, monkeypatch):
     monkeypatch.setenv("HF_TOKEN", "hf_not_a_real_token")
     ran = launch(config, "vllm_worker", tmp_path, *["recipe"] * (config == "zero3"))
     assert "Traceback" not in ran.stderr and "Shutting down failed" not in ran.stderr

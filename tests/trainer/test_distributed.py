@@ -24,7 +24,7 @@ def entropy_by_micro_batch(model, script):
 
 
 @pytest.mark.parametrize("config", BACKENDS)
-def test_two_processes_make_the_update_of_the_formula(tiny, tmp_path, config):
+def test_two_ranks_make_the_update_of_the_formula(tiny, tmp_path, config):
     launch(config, "distributed_worker", tiny, tmp_path)
     results = json.loads((tmp_path / "results.json").read_text())
     assert (results["processes"], results["backend"]) == (2, BACKENDS[config])

@@ -244,7 +244,7 @@ def test_negative_weights_are_refused(tiny, tmp_path):
         make_trainer(tiny, tmp_path, None, Negative).train()
 
 
-def test_rows_without_gradient_get_no_pass_but_a_subclass_loss_sees_them(tiny, tmp_path):
+def test_rows_without_gradient_are_skipped_but_a_subclass_loss_sees_them(tiny, tmp_path):
     class OwnLoss(VLNormGRPOTrainer):
         def _compute_loss(self, model, inputs):
             return super()._compute_loss(model, inputs)
@@ -253,7 +253,7 @@ def test_rows_without_gradient_get_no_pass_but_a_subclass_loss_sees_them(tiny, t
         trainer, seen = make_trainer(tiny, tmp_path, SOME_MASKED, trainer_class, num_iterations=2), []
         trainer.model.get_input_embeddings().register_forward_hook(lambda _, ids, out: seen.append(len(ids[0])))
         trainer.train()
-        return sum(seen[3:])  # after the three passes that check the fast forward pass
+        return sum(seen[3:])  # after the three forward passes that check the fast forward pass
 
     # Once under the sampling policy and once to train. One group is uniform, and two more rows are masked.
     assert (rows_run(VLNormGRPOTrainer), rows_run(OwnLoss)) == (2 * 6, 2 * 12)

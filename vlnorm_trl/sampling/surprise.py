@@ -81,7 +81,7 @@ def token_sums(logps: torch.Tensor, entropies: torch.Tensor, mask: torch.Tensor)
 def filters_in_use(args: VLNormGRPOConfig) -> list[str]:
     """The settings that remove unlikely tokens. They can only lower the gap."""
     settings = {key: getattr(args, key) for key in _FILTERS} | (args.generation_kwargs or {})
-    neutral = {"top_k": (None, 0, -1), "top_p": (None, 1), "min_p": (None, 0)}
+    neutral: dict[str, tuple[Any, ...]] = {"top_k": (None, 0, -1), "top_p": (None, 1), "min_p": (None, 0)}
     return [f"`{key}`" for key in _FILTERS if settings[key] not in neutral[key]]
 
 

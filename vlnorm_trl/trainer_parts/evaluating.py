@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Mapping
 from functools import cache, partial
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -73,8 +74,8 @@ class Evaluating(Filtering):
             "skip_logps": not self.args.eval_loss and self._all_ranks_can_skip_logps(),
             "with_sampler_logps": self._any_rank_reads_sampler_logps(),
         }
-        sampled_ahead = self._sample_in_one_call(batches, options["with_sampler_logps"]) or [None] * len(batches)
-        return [self._new_recorder(sampled_ahead=ahead, **options) for ahead in sampled_ahead]
+        shares = self._sample_in_one_call(batches, options["with_sampler_logps"])
+        return [self._new_recorder(sampled_ahead=share, **options) for _, share in zip_longest(batches, shares)]
 
     def _sample_in_one_call(self, batches: list[list[Row]], with_logps: bool) -> list[SampledAhead]:
         """For each batch, its share of one call of vLLM. Empty where the prompts cannot be known beforehand.

@@ -54,7 +54,7 @@ def _sparing_our_models() -> Iterator[None]:
         _choose_methods_by_owner(cls, *methods_before[cls])
 
 
-def _subclasses(cls: type) -> set[Any]:
+def _subclasses(cls: Any) -> set[Any]:
     return {found for child in cls.__subclasses__() for found in (child, *_subclasses(child))}
 
 

@@ -1,4 +1,4 @@
-"""Sampling in segments, and an evaluation in one call, on a real vLLM. `make test-vllm` runs these."""
+"""Partial rollouts, and an evaluation in one call, on a real vLLM. `make test-vllm` runs these."""
 
 import copy
 import json
@@ -104,15 +104,15 @@ def test_frozen_greedy_segments_are_the_responses_of_one_call(tmp_path, options)
     assert responses(7) == responses(None)
 
 
-@pytest.mark.parametrize("runs_to_the_cap", [False, True])
-def test_every_prompt_is_trained_on_once_and_the_pool_is_bounded(engine, tmp_path, runs_to_the_cap):
+@pytest.mark.parametrize("runs_to_the_limit", [False, True])
+def test_every_prompt_is_trained_on_once_and_the_pool_is_bounded(engine, tmp_path, runs_to_the_limit):
     options = {"max_steps": 8, "shuffle_dataset": True, "learning_rate": 0.0, "max_completion_length": 80}
-    options |= {"generation_kwargs": {"ignore_eos": True, "stop_token_ids": []}} if runs_to_the_cap else {}
+    options |= {"generation_kwargs": {"ignore_eos": True, "stop_token_ids": []}} if runs_to_the_limit else {}
     trainer = segmented(tmp_path, **options)
     trainer.train()
     assert list(prompts_of(trainer.sampled).values()) == [GROUP] * len(PUZZLES)
     assert trainer.pool.waiting == []
-    assert not runs_to_the_cap or {len(row["ids"]) for row in trainer.sampled} == {80}
+    assert not runs_to_the_limit or {len(row["ids"]) for row in trainer.sampled} == {80}
     assert max(logged(trainer, "segments/pool_groups")) <= 3 * 3
     assert max(logged(trainer, "segments/max_age")) <= 6
     assert sum(logged(trainer, "segments/rounds")) == engine.sleeper.calls["generate"] <= 8 + 3
@@ -141,16 +141,26 @@ def test_under_dynamic_sampling_a_prompt_is_trained_on_or_dropped_for_its_scores
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"dynamic_sampling": True}, {"per_device_train_batch_size": 6, "steps_per_generation": 2, "max_steps": 6}],
-    ids=str,
+    [
+        {},
+        {
+            "dynamic_sampling": True,
+            "dynamic_sampling_backoff": True,
+            "max_steps": 6,
+            "extras": {"train_dataset": PUZZLES.select(range(8))},
+        },
+        {"dynamic_sampling": True},
+        {"per_device_train_batch_size": 6, "steps_per_generation": 2, "max_steps": 6},
+    ],
+    ids=["plain", "backoff", "dynamic sampling", "inside a batch"],
 )
 def test_a_resumed_run_ends_with_the_same_weights(tmp_path, options):
-    whole = segmented(tmp_path / "whole", **SAVING, **options)
-    whole.train()
-    assert json.loads((tmp_path / "whole/checkpoint-3/pool.json").read_text())["waiting"]
+    unbroken = segmented(tmp_path / "unbroken", **SAVING, **options)
+    unbroken.train()
+    assert json.loads((tmp_path / "unbroken/checkpoint-3/pool.json").read_text())["waiting"]
     resumed = segmented(tmp_path / "resumed", **SAVING, **options)
-    resumed.train(tmp_path / "whole/checkpoint-3")
-    assert torch.equal(flat(resumed.model.parameters()), flat(whole.model.parameters()))
+    resumed.train(tmp_path / "unbroken/checkpoint-3")
+    assert torch.equal(flat(resumed.model.parameters()), flat(unbroken.model.parameters()))
 
 
 @pytest.mark.parametrize(("before", "after"), [(20, None), (None, 20), (20, 9)])
