@@ -79,6 +79,7 @@ def measure(ours: bool, options: argparse.Namespace) -> float:
     model = transformers.Qwen2ForCausalLM(transformers.Qwen2Config(vocab_size=len(tokenizer), **shape))
     vllm_generation.LLM = lambda **kwargs: ScriptedEngine(tokenizer)
     rows = [{"prompt": f"{number:04d}" + "7" * 150 + "<think>", "nums": [1, 2], "target": 3} for number in range(4096)]
+    only_ours: dict[str, Any] = {"dynamic_sampling": options.dynamic_sampling} if ours else {}
     with tempfile.TemporaryDirectory() as folder:
         args = (VLNormGRPOConfig if ours else GRPOConfig)(
             folder,
@@ -97,7 +98,7 @@ def measure(ours: bool, options: argparse.Namespace) -> float:
             save_strategy="no",
             disable_tqdm=True,
             **with_installed_names({"activation_checkpointing": False}),
-            **({"dynamic_sampling": True} if ours and options.dynamic_sampling else {}),
+            **only_ours,
         )
         trainer_class = VLNormGRPOTrainer if ours else GRPOTrainer
         trainer = trainer_class(model, countdown_reward, args, Dataset.from_list(rows), processing_class=tokenizer)

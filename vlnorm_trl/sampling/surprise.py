@@ -91,13 +91,14 @@ def other_intended_differences(args: VLNormGRPOConfig, model: torch.nn.Module) -
     engine_options: Any = args.vllm_engine_kwargs or {}
     text_config = model.config.get_text_config()  # type: ignore[operator, union-attr]
     has_dropout = any(isinstance(module, torch.nn.Dropout) and module.p > 0 for module in model.modules())
+    attention_dropout: float = getattr(text_config, "attention_dropout", 0.0)
     differences = {
         **dict.fromkeys((f"`{key}`" for key in sorted(given - KEEP_THE_DISTRIBUTION - set(_FILTERS))), True),
         "`repetition_penalty`": args.repetition_penalty != 1,
         "`vllm_structured_outputs_regex`": args.vllm_structured_outputs_regex,
         "`logits_processors`": engine_options.get("logits_processors"),
         "`neftune_noise_alpha`": args.neftune_noise_alpha,
-        "dropout": has_dropout or getattr(text_config, "attention_dropout", 0),
+        "dropout": has_dropout or attention_dropout,
     }
     return [name for name, applies in differences.items() if applies]
 
