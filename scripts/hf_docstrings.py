@@ -57,4 +57,5 @@ def _prose(text: str) -> str:
 class HuggingFaceDocstrings(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **kwargs: Any) -> None:
         if obj.docstring:
-            obj.docstring.value = to_markdown(obj.docstring.value)
+            # With its sections given, Griffe runs no parser on it.
+            obj.docstring.parsed = [griffe.DocstringSectionText(to_markdown(obj.docstring.value))]
