@@ -57,6 +57,17 @@ def test_eval_a_next_stage_and_merge_have_the_trained_logits(vlnorm, kind):
     assert "nothing to merge" in vlnorm("merge", "run-merged")[2]
 
 
+@pytest.mark.parametrize(("target", "stays_tied"), [("q_proj", True), ("embed_tokens", False), ("lm_head", False)])
+def test_a_merged_model_stores_tied_embeddings_once(vlnorm, target, stays_tied):
+    adapter = get_peft_model(load(model_path("starter")), LoraConfig(target_modules=[target], init_lora_weights=False))
+    adapter.save_pretrained("adapter")
+    assert vlnorm("merge", "adapter")[0] == 0
+    merged = load("adapter-merged")
+    assert merged.config.tie_word_embeddings is stays_tied
+    assert ("lm_head.weight" not in load_file("adapter-merged/model.safetensors")) is stays_tied
+    torch.testing.assert_close(merged(input_ids=PROBE).logits, adapter(input_ids=PROBE).logits, atol=2e-4, rtol=1e-4)
+
+
 def test_an_adapter_of_the_language_model_alone_loads(vlnorm):
     model = get_peft_model(load(wrapped_model()), LoraConfig(target_modules=["q_proj"], init_lora_weights=False))
     model.save_pretrained("adapter")

@@ -90,15 +90,22 @@ def _in_float32(base: Any) -> Any:
 
 
 def _merged(model: Any) -> Any:
-    """An adapter on the head or on the embedding must not reach the other through a tie."""
+    """An adapter on the head or on the embedding must not reach the other through a tie.
+
+    So the tie is undone for the merge. It is made again if both have stayed equal, which keeps the file small.
+    """
+    configs = (model.config, model.config.get_text_config())
+    tied_configs = [config for config in configs if getattr(config, "tie_word_embeddings", False)]
+    for config in tied_configs:
+        config.tie_word_embeddings = False
     head = model.get_output_embeddings()
     head = getattr(head, "base_layer", None) or getattr(head, "original_module", head)
     head.weight = torch.nn.Parameter(head.weight.clone())
     merged = model.merge_and_unload(safe_merge=True)
     if torch.equal(merged.get_output_embeddings().weight, merged.get_input_embeddings().weight):
+        for config in tied_configs:
+            config.tie_word_embeddings = True
         merged.tie_weights()
-    else:
-        merged.config.tie_word_embeddings = merged.config.get_text_config().tie_word_embeddings = False
     return merged
 
 
