@@ -75,6 +75,17 @@ def test_eval_command_scores_named_sets_and_writes_completions(vlnorm, tmp_path)
     assert "another evaluation" in vlnorm(*command, "--output_dir", "scores")[2]
 
 
+def test_eval_command_gives_the_truncated_share_of_all_responses(vlnorm, tmp_path):
+    uneven_batches = ("--max_eval_questions", 3, "--per_device_eval_batch_size", 16)
+    options = ("--config", "quickstart", "--max_completion_length", 40, "--output_dir", "scores")
+    code, out, _ = vlnorm("eval", *options, *uneven_batches)
+    rows = [json.loads(line) for line in (tmp_path / "scores/completions.jsonl").read_text().splitlines()]
+    share = sum(row["truncated"] for row in rows) / len(rows)
+    assert (code, 0 < share < 1) == (0, True)
+    assert {row["length"] for row in rows if row["truncated"]} == {40}
+    assert [line.split()[-1] for line in out.splitlines() if line.startswith(" eval ")] == [f"{share:.3f}"]
+
+
 def test_eval_command_scores_all_of_a_file_given_as_dataset_name(vlnorm, tmp_path):
     (tmp_path / "x.csv").write_text("nums,target\n1 20 30,51\n5 20 30,45\n7 8 9,24\n")
     assert vlnorm("eval", "--config", "quickstart", "--dataset_name", "x.csv", "--output_dir", "scores")[0] == 0

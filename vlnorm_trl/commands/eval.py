@@ -59,6 +59,6 @@ def _print_scores(metrics: dict[str, float], sets: list[str], k: int) -> None:
     prefixes = {UNNAMED: "eval_"}
     if sets != [UNNAMED]:
         prefixes = {**{name: f"eval_{name}_" for name in sets}, "mean": "eval_mean_", "weighted mean": "eval_"}
-    keys = ("questions", f"avg@{k}", f"pass@{k}", "completions/mean_length")
+    keys = ("questions", f"avg@{k}", f"pass@{k}", "completions/mean_length", "completions/clipped_ratio")
     rows = [[name, *(metrics.get(prefix + key, "") for key in keys)] for name, prefix in prefixes.items()]
-    print_table(["set", "questions", f"Avg@{k}", f"Pass@{k}", "mean length"], rows)
+    print_table(["set", "questions", f"Avg@{k}", f"Pass@{k}", "mean length", "truncated"], rows)

@@ -103,6 +103,7 @@ def _evaluate_set(one_set: EvaluationSet, score: Score) -> tuple[list[Row], Metr
             "prompt": rollout.row.get("prompt"),
             "completion": rollout.generated.completion,
             "length": rollout.length,
+            "truncated": rollout.is_truncated,
             "score": None if math.isnan(task_score) else task_score,
             "reward": None if math.isnan(total) else total,
         }
@@ -114,6 +115,7 @@ def _evaluate_set(one_set: EvaluationSet, score: Score) -> tuple[list[Row], Metr
     samples = sorted(gather_object(samples), key=lambda sample: sample["question"])
     return samples, scored.metrics | _mean_reward(samples) | {
         "completions/mean_length": fmean(sample["length"] for sample in samples),
+        "completions/clipped_ratio": fmean(sample["truncated"] for sample in samples),
         "questions": one_set.questions,
         "runtime": round(time.perf_counter() - started, 3),
     }
