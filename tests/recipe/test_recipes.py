@@ -231,3 +231,14 @@ def test_help_imports_nothing_heavy():
     script = "import sys; from vlnorm_trl.cli import build_parser; build_parser().format_help(); print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     assert not {"torch", "transformers", "datasets", "numpy"} & set(modules)
+
+
+@pytest.mark.parametrize(("overrides", "warns"), [("", True), ("--dtype float32 --bf16 false", False)])
+def test_a_gpu_recipe_on_a_cpu_names_the_flags_for_float32(caplog, overrides, warns):
+    load_recipe("gsm8k_lora", ["--use_cpu", "true", *overrides.split()])
+    assert ("--dtype float32 --bf16 false" in caplog.text) is warns
+
+
+def test_a_run_that_solved_nothing_blames_truncation(vlnorm, small_run):
+    code, out, _ = vlnorm("train", *small_run, "--model_name_or_path", "starter", "--max_completion_length", 4)
+    assert (code, "100% of the responses were truncated" in out) == (0, True)

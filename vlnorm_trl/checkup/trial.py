@@ -1,5 +1,6 @@
 """One real generation batch of a recipe, with measurements taken along the way."""
 
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -49,6 +50,7 @@ class Trial(TrainerCallback):
 
     def on_train_begin(self, *args: Any, **kwargs: Any) -> None:
         self._stepper = Stepper(self._trainer)  # at rate 0, so that the weights stay the sampling policy's
+        self._announce("Sampling one batch, and training on it")
 
     def on_step_begin(self, *args: Any, **kwargs: Any) -> None:
         self._step_started = time.perf_counter()
@@ -57,17 +59,25 @@ class Trial(TrainerCallback):
         trainer = self._trainer
         self.step_seconds.append(time.perf_counter() - self._step_started)
         if state.global_step == 1:
+            self._announce("Computing the gradient again, one response at a time")
             self.findings["gradient"] = check_gradient(trainer, self._stepper, self.rollouts, self._users_weights)
             self.findings["sampler"] = sampler.check_distribution(trainer, self._local_rollouts)
+            self._announce("Running the largest micro-batch that the recipe allows")
             self.findings["memory"] = self._memory()
             self._stepper.rate = None
         micro_batches_run = state.global_step * args.gradient_accumulation_steps
         if micro_batches_run >= args.steps_per_generation * args.num_iterations or control.should_training_stop:
             if args.use_vllm:
+                self._announce("Changing the weights, to see whether vLLM follows")
                 self.findings["vLLM"] = sampler.check_weight_sync(
                     trainer, self._stepper, self.rollouts, self._first_row
                 )
             control.should_training_stop = True
+
+    def _announce(self, stage: str) -> None:
+        """On a large model each stage takes minutes, and silence would look like a hang."""
+        if self._trainer.is_world_process_zero():
+            print(f"{stage} ...", file=sys.stderr, flush=True)
 
     def _response_weights(self, weigh: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         weights = weigh(*args, **kwargs)

@@ -38,6 +38,6 @@ def run(options: Namespace) -> None:
     lines += ["", f"First prompt, {origin}:", as_dialogue(first["prompt"]), ""]
     lines += [f"Its {name}: {first[name]}" for name in task.definition.reward_fields]
     if form:
-        lines.append(f"Form of the answer: {form}")
-    lines += ["", "Problems:", *(f"  {note}" for note in data.notes or ["none"])]
+        lines.append(f"Responses must write it as: {form}")
+    lines += ["", "Warnings:", *(f"  {note}" for note in data.notes or ["none"])]
     print(printable("\n".join(lines)))

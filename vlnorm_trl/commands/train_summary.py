@@ -2,6 +2,8 @@
 
 import shlex
 from pathlib import Path
+from statistics import fmean
+from typing import Any
 
 from accelerate.utils import is_peft_model
 
@@ -12,6 +14,7 @@ from ..runs.model_card import CARD_FILE
 from ..trainer import VLNormGRPOTrainer
 
 SAMPLE_CHARACTERS = 1200
+TRUNCATED = "completions/clipped_ratio"
 
 
 def print_summary(trainer: VLNormGRPOTrainer) -> None:
@@ -25,8 +28,16 @@ def print_summary(trainer: VLNormGRPOTrainer) -> None:
     if not best_checkpoint or trainer.state.best_global_step == trainer.state.global_step:
         _print_a_response(trainer)
     if not trainer.progress.anything_solved:
-        print("No training response was solved in this run, so the task reward gave nothing to learn from.")
+        print(_nothing_was_solved(trainer.state.log_history))
     _print_results(trainer, best_checkpoint)
+
+
+def _nothing_was_solved(history: list[dict[str, Any]]) -> str:
+    finding = "No training response was solved in this run, so the task reward gave nothing to learn from."
+    truncated = fmean([entry[TRUNCATED] for entry in history if TRUNCATED in entry] or [0])
+    if truncated > 1 / 2:
+        return f"{finding}\n{truncated:.0%} of the responses were truncated. Raise `max_completion_length`."
+    return f"{finding}\nRun `vlnorm check` with the same options to look for the cause."
 
 
 def _print_scores(trainer: VLNormGRPOTrainer, keeps_the_best: bool) -> None:
@@ -52,7 +63,7 @@ def _print_a_response(trainer: VLNormGRPOTrainer) -> None:
     sample = max(to_first_question, key=lambda sample: (sample["score"] or 0, sample["length"]))
     prompt = as_dialogue(sample["prompt"])[-SAMPLE_CHARACTERS:]
     completion = as_dialogue(sample["completion"])[:SAMPLE_CHARACTERS]
-    title = f"The best response to the first question (score {sample['score'] or 0:g})"
+    title = f"A response to the first question (score {sample['score'] or 0:g}; none scored higher)"
     print(printable(f"{title}:\n{prompt}\n{completion}\n"))
 
 

@@ -141,7 +141,7 @@ class RecipeData:
                     checks.note_overlap(data, self.train)
                 lines += [f"{label}: {len(data.places):,} rows from {data.name}", *(f"  {n}" for n in data.notes)]
                 if form:
-                    lines.append(f"  Form of the answer: {form}.")
+                    lines.append(f"  Responses must write the answer as: {form}.")
         return "\n".join(lines)
 
     def _own_source(self, split: str) -> Source:

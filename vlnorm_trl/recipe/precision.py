@@ -1,4 +1,4 @@
-"""Use float16 where a recipe asks for bfloat16 and the GPU can only emulate it, as a T4 or a V100 does."""
+"""What to do where a recipe asks for bfloat16 and the device can only emulate it, as a T4 or most CPUs do."""
 
 import os
 from collections.abc import Mapping
@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from ..config import VLNormGRPOConfig
 from ..ranks import logger
 
 FIRST_CAPABILITY_WITH_BFLOAT16 = 8  # Ampere
@@ -47,6 +48,16 @@ def with_native_precision(values: Mapping[str, Any], updates: bool) -> dict[str,
     if int(os.environ.get("RANK", 0)) == 0:
         logger.warning(message)
     return fitted
+
+
+def warn_of_bfloat16_on_a_cpu(training: VLNormGRPOConfig, dtype: str | None) -> None:
+    """A recipe for a GPU may be tried on a CPU first. Where that CPU emulates bfloat16, the run seems to hang."""
+    is_on_a_cpu = training.device.type == "cpu"
+    if is_on_a_cpu and (training.bf16 or dtype == "bfloat16") and training.process_index == 0:
+        logger.warning(
+            "This run uses bfloat16 on a CPU, which is very slow on most CPUs. For float32, pass "
+            "`--dtype float32 --bf16 false`."
+        )
 
 
 def _gpu_without_bfloat16() -> str | None:

@@ -26,7 +26,7 @@ from .environment import filled_in
 from .files import parse_overrides, read_chain
 from .foreign import translated
 from .launch import check_deepspeed, check_trackio, check_vllm
-from .precision import with_native_precision
+from .precision import warn_of_bfloat16_on_a_cpu, with_native_precision
 from .task_settings import TaskArguments
 from .values import typed_values
 
@@ -188,6 +188,7 @@ def load_recipe(
         training, model = TrlParser(SCHEMAS[1:]).parse_dict(on_this_machine, allow_extra_keys=True)
     except ValueError as error:
         raise InputError(str(error)) from error
+    warn_of_bfloat16_on_a_cpu(training, model.dtype)
     check_engine_kwargs(training)
     prepare_segments(training)
     if training.process_index == 0 and "use_peft" not in values and any(key.startswith("lora_") for key in values):

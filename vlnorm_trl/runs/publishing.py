@@ -141,11 +141,14 @@ class Publishing(RunBase):
 
     def _card_settings(self, holds_the_best: bool) -> dict[str, Any]:
         args = self.args
-        settings: dict[str, Any] = {"aggregation": str(args.aggregation), "scope": str(args.aggregation_scope)}
+        settings: dict[str, Any] = {
+            "aggregation": str(args.aggregation),
+            "normalized over each": str(args.aggregation_scope),
+        }
         if self._find_override("response_weights"):
             settings = {"aggregation": f"custom, from {type(self).__name__}.response_weights"}
         elif args.aggregation == "vl_norm":
-            settings |= {"α": args.vl_alpha, "length floor": args.vl_min_length}
+            settings |= {"α": args.vl_alpha, "shortest length used for a weight": args.vl_min_length}
         settings |= {
             "objective": args.loss_type,
             "rewards": ", ".join(self.reward_func_names),
