@@ -140,7 +140,7 @@ def test_resume(tiny, tmp_path):
 
 
 @pytest.mark.parametrize("layers", [2, 6])
-def test_the_host_waits_no_more_often_than_for_trl(tmp_path, layers):
+def test_host_reads_and_uploads_stay_near_those_of_trl(tmp_path, layers):
     stock, ours = waits_of_both(layers, tmp_path)
     # TRL's shuffle and sort upload an index for each of a batch's entries, and ours has four more.
     allowed = stock | {"blocking uploads a step": stock["blocking uploads a step"] + 2 * 4}
