@@ -28,6 +28,8 @@ def shadowed(target: object, **stand_ins: Any) -> Iterator[Callable[[], None]]:
         yield undo
     finally:
         undo()
+        # A stand-in may refer to `undo`. That cycle would keep its tensors alive until Python's next collection.
+        stand_ins.clear()
 
 
 @contextmanager
