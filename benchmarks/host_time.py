@@ -105,10 +105,11 @@ def measure(ours: bool, options: argparse.Namespace) -> float:
         trainer.remove_callback(transformers.PrinterCallback)
         model.forward = timed(model.forward, "model")
         trainer.accelerator.backward = timed(trainer.accelerator.backward, "model")
+        trainer._run_epoch = timed(trainer._run_epoch, "all")  # without what `train` does only once
         SECONDS.clear()
         profile = cProfile.Profile()
         with profile if ours and options.profile else nullcontext():
-            timed(trainer.train, "all")()
+            trainer.train()
     if ours and options.profile:
         pstats.Stats(profile).sort_stats("cumulative").print_stats(70)
     return (SECONDS["all"] - SECONDS["engine"] - SECONDS["model"]) / BATCHES
