@@ -1,4 +1,4 @@
-"""A step frees its tensors at once. Python's collector of cycles does not see a device's memory, so it may come late."""
+"""A step frees its tensors at once. Python's cycle collector cannot see a device's memory, so it may come late."""
 
 import gc
 
