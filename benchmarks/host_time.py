@@ -28,6 +28,7 @@ from vlnorm_rewards import countdown_reward
 from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
 from vlnorm_trl.runs.console import print_table
 from vlnorm_trl.shipped import model_path
+from vlnorm_trl.trl_internals.patching import shadowed
 from vlnorm_trl.trl_internals.versions import with_installed_names
 
 GROUP, LIMIT, OPTIMIZER_STEPS, BATCHES = 10, 3072, 4, 3
@@ -105,10 +106,11 @@ def measure(ours: bool, options: argparse.Namespace) -> float:
         trainer.remove_callback(transformers.PrinterCallback)
         model.forward = timed(model.forward, "model")
         trainer.accelerator.backward = timed(trainer.accelerator.backward, "model")
-        trainer._run_epoch = timed(trainer._run_epoch, "all")  # without what `train` does only once
         SECONDS.clear()
         profile = cProfile.Profile()
-        with profile if ours and options.profile else nullcontext():
+        # Epochs are timed, to leave out what `train` does only once.
+        timing_epochs = shadowed(trainer, _run_epoch=timed(trainer._run_epoch, "all"))
+        with timing_epochs, profile if ours and options.profile else nullcontext():
             trainer.train()
     if ours and options.profile:
         pstats.Stats(profile).sort_stats("cumulative").print_stats(70)
