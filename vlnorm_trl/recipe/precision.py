@@ -1,4 +1,4 @@
-"""What to do where a recipe asks for bfloat16 and the device can only emulate it, as a T4 or most CPUs do."""
+"""What to do where a recipe asks for bfloat16 and the device can only emulate it, as a T4 or an older CPU does."""
 
 import os
 from collections.abc import Mapping
@@ -55,7 +55,7 @@ def warn_of_bfloat16_on_a_cpu(training: VLNormGRPOConfig, dtype: str | None) -> 
     is_on_a_cpu = training.device.type == "cpu"
     if is_on_a_cpu and (training.bf16 or dtype == "bfloat16") and training.process_index == 0:
         logger.warning(
-            "This run uses bfloat16 on a CPU, which is very slow on most CPUs. For float32, pass "
+            "This run uses bfloat16 on a CPU, which is very slow if the CPU has to emulate it. For float32, pass "
             "`--dtype float32 --bf16 false`."
         )
 
