@@ -11,12 +11,13 @@ import transformers
 import yaml
 
 from ..errors import InputError, RunError
+from ..publishing import model_card
 from ..recipe import trust
 from ..recipe.assembly import context_of
 from ..recipe.lineage import Lineage
 from ..recipe.models import adapter_base, load_model, stored_values
 from ..recipe.settings import load_recipe, storable
-from ..runs import disk, model_card, run_folder
+from ..runs import disk, run_folder
 
 PROBE_TOKENS, TOLERANCE = 16, 1e-3  # the latter of the largest logit, for float32's rounding in a deep model
 _OF_THE_ADAPTER = ("use_peft", "use_rslora", "use_dora", "lora_", "load_in_", "bnb_", "use_bnb", "model_revision")

@@ -6,8 +6,9 @@ from pathlib import Path
 from huggingface_hub import HfApi
 
 from ..errors import InputError, RunError, first_line
-from ..runs import hub, run_folder
-from ..runs.model_card import point_example_at
+from ..publishing import hub
+from ..publishing.model_card import point_example_at
+from ..runs import run_folder
 
 
 def run(options: Namespace) -> None:

@@ -7,10 +7,10 @@ from typing import Any
 
 from accelerate.utils import is_peft_model
 
+from ..publishing.curves import CURVES_FILE
+from ..publishing.model_card import CARD_FILE
 from ..runs.console import as_dialogue, print_table, printable
-from ..runs.curves import CURVES_FILE
 from ..runs.history import evaluations, headline_keys
-from ..runs.model_card import CARD_FILE
 from ..trainer import VLNormGRPOTrainer
 
 SAMPLE_CHARACTERS = 1200

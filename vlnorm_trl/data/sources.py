@@ -13,7 +13,7 @@ import datasets
 from huggingface_hub import hf_hub_download
 
 from ..errors import InputError, first_line, nearest
-from ..runs.hub import check_reachable
+from ..publishing.hub import check_reachable
 from .files import SUFFIXES, dataset_records, file_records, suffix
 from .puzzles import distinct_puzzles
 from .text_formats import Record

@@ -14,7 +14,7 @@ from trl import get_peft_config
 from .. import shipped
 from ..config import VLNormGRPOConfig
 from ..errors import InputError, check_choice, first_line
-from ..runs import hub
+from ..publishing import hub
 from ..runs.callbacks import ShortProgress
 from ..runs.console import printable
 from ..runs.machine import fit_to_machine

@@ -10,8 +10,8 @@ from trl.trainer.utils import get_callable_name
 import vlnorm_rewards
 
 from ..errors import InputError, check_choice
+from ..publishing import hub
 from ..ranks import logger
-from ..runs import hub
 from ..sampling.rollouts import distinct_names
 from . import code
 from .settings import Recipe

@@ -16,8 +16,9 @@ from .. import shipped
 from ..config import VLNormGRPOConfig
 from ..credentials import WITHHELD, redacted
 from ..errors import InputError, check_range
+from ..publishing import hub
 from ..ranks import logger
-from ..runs import hub, run_folder
+from ..runs import run_folder
 from ..sampling.engine_options import check_engine_kwargs, prepare_segments
 from ..trl_internals.versions import with_current_names, with_installed_names
 from ..weights import GROUP_AGGREGATIONS

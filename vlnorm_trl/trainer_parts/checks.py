@@ -9,7 +9,7 @@ from datasets import IterableDataset
 from ..batches import has_images
 from ..config import VLNormGRPOConfig
 from ..errors import InputError
-from ..runs import hub
+from ..publishing import hub
 from ..sampling import engine_options, stop_rules
 
 # A user's order of prompts lives in one of these.

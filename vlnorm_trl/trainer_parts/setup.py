@@ -10,8 +10,8 @@ from transformers.trainer_utils import TrainOutput
 
 from ..config import VLNormGRPOConfig
 from ..errors import check_choice
+from ..lifecycle import RunLifecycle
 from ..runs import machine
-from ..runs.lifecycle import RunLifecycle
 from ..sampling import engine_memory, engine_options, evaluation, speculation, stop_rules
 from ..sampling.engine import Engine
 from ..sampling.rollouts import distinct_names

@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from huggingface_hub import ModelCard
 from trl import GRPOTrainer
@@ -10,7 +11,7 @@ from trl import GRPOTrainer
 from .patching import shadowed
 
 
-def card_by_trl(trainer: GRPOTrainer, create_card: Callable[[], None], cites_grpo: bool) -> ModelCard:
+def card_by_trl(trainer: GRPOTrainer, create_card: Callable[..., None], cites_grpo: bool, **options: Any) -> ModelCard:
     """TRL can write its card only into `output_dir`, where an upload in progress might pick it up.
 
     `cites_grpo` makes the card name GRPO as the method, in place of the trainer's own paper.
@@ -21,5 +22,5 @@ def card_by_trl(trainer: GRPOTrainer, create_card: Callable[[], None], cites_grp
         shadowed(trainer.args, output_dir=folder),
         shadowed(trainer, **method),
     ):
-        create_card()
+        create_card(**options)
         return ModelCard.load(Path(folder, "README.md"))

@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from .history import Entry, eval_samples, evaluations
+from ..runs.history import Entry, eval_samples, evaluations
 
 CURVES_FILE = "curves.png"
 SMOOTHED_FROM_POINTS = 30  # a longer curve is drawn faintly, under its moving average

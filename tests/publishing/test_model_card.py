@@ -13,10 +13,10 @@ from PIL import Image
 from projects import CHAT, log, project, run_card_example, write_rows
 
 from vlnorm_trl import VLNormGRPOTrainer
-from vlnorm_trl.runs import curves
-from vlnorm_trl.runs.card_datasets import DatasetName, evaluation_dataset, training_datasets
-from vlnorm_trl.runs.card_example import Example
-from vlnorm_trl.runs.public_names import hub_model_id, without_local_paths
+from vlnorm_trl.publishing import curves
+from vlnorm_trl.publishing.card_datasets import DatasetName, evaluation_dataset, training_datasets
+from vlnorm_trl.publishing.card_example import Example
+from vlnorm_trl.publishing.public_names import hub_model_id, without_local_paths
 
 TOKEN = "hf_not_a_real_token"
 PROBE = torch.tensor([[20, 10, 21, 28]])
@@ -190,9 +190,9 @@ def test_a_streamed_data_set_gives_the_example_its_prompt(tiny, tmp_path):
     assert 'prompt = "7"' in read_card(tmp_path, tmp_path).text
 
 
-@pytest.mark.parametrize("failing", ["curves.draw", "publishing.build_card"])
+@pytest.mark.parametrize("failing", ["curves.draw", "publisher.build_card"])
 def test_a_failure_to_draw_or_describe_loses_nothing(vlnorm, small_run, tmp_path, monkeypatch, caplog, failing):
-    monkeypatch.setattr(f"vlnorm_trl.runs.{failing}", lambda *args: 1 / 0)
+    monkeypatch.setattr(f"vlnorm_trl.publishing.{failing}", lambda *args: 1 / 0)
     code, out, _ = vlnorm("train", *small_run, "--output_dir", "run")
     assert (code, "ZeroDivisionError" in caplog.text, log()[-1]["step"]) == (0, True, 2)
     assert all(Path("run", name).exists() for name in ("model.safetensors", "trainer_state.json", "checkpoint-2"))

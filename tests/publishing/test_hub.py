@@ -70,6 +70,6 @@ def test_unreachable_hub_is_reported_without_retries(vlnorm, monkeypatch, key):
     with socket.socket() as never_listens:
         never_listens.bind(("127.0.0.1", 0))
         url = f"http://127.0.0.1:{never_listens.getsockname()[1]}"
-        monkeypatch.setattr("vlnorm_trl.runs.hub.hf_hub_url", lambda *args, **kwargs: url)
+        monkeypatch.setattr("vlnorm_trl.publishing.hub.hf_hub_url", lambda *args, **kwargs: url)
         code, _, error = vlnorm("train", "--config", "quickstart", key, "owner/name")
     assert (code, "the Hub cannot be reached" in error, len(error.splitlines())) == (2, True, 2)

@@ -17,11 +17,11 @@ import yaml
 from huggingface_hub import CardData, EvalResult, ModelCard, ModelCardData
 
 from .. import shipped
-from . import run_folder
+from ..runs import run_folder
+from ..runs.history import Entry, eval_samples, evaluations, headline_keys
 from .card_datasets import DatasetName, evaluation_dataset, training_datasets
 from .card_example import Example, with_model_id
 from .curves import CURVES_FILE, evaluation_sets
-from .history import Entry, eval_samples, evaluations, headline_keys
 from .public_names import hub_model_id, without_local_paths
 
 CARD_FILE = "README.md"
