@@ -1,12 +1,13 @@
 """The forward pass that scores responses: independent of padding, and trimmed where that is seen to change nothing."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from accelerate import Accelerator
@@ -16,12 +17,19 @@ from trl.trainer.utils import pad
 from ..batches import round_up
 from ..config import VLNormGRPOConfig
 from ..ranks import Ranks
+from .rounding import allowed_difference, rounding_differently
 
 IGNORED_LABEL = -100
 DEPENDS_ON_PADDING = "a model whose output depends on its padding"
 PROBE_TOKENS, PROBE_PADDING = 32, 7
-# The mean difference in log-probability that rounding explains.
-FLOAT32_ROUNDING, COARSE_ROUNDING = 1e-4, 0.05
+
+
+class Probe(NamedTuple):
+    """Mean distances from the log-probabilities of the plain forward pass."""
+
+    rounding: float
+    padded: float
+    trimmed: float
 
 
 @dataclass(frozen=True)
@@ -60,51 +68,53 @@ class Forward:
     def check_on_all_ranks(
         self, model: Any, override: str | None, prompts: Sequence[Sequence[int]], completions: Sequence[Sequence[int]]
     ) -> None:
-        """Score two rows of the first batch plainly, with more padding, and trimmed. Later calls do nothing."""
+        """Find out on the first batch whether padding or trimming changes the result. Later calls do nothing."""
         if self.findings.is_checked:
             return
-        args = self._args
-        rows = [(list(prompts[n][-PROBE_TOKENS:]), list(completions[n][:PROBE_TOKENS])) for n in (0, -1)]
-        plain, padded, trimmed = self._probe(model, rows)
-        in_16_bits = args.bf16 or args.fp16 or model.dtype != torch.float32 or self._accelerator.mixed_precision != "no"
-        tolerance = COARSE_ROUNDING if in_16_bits or args.tf32 else FLOAT32_ROUNDING
-
-        def differs(other: torch.Tensor | None) -> bool:
-            return other is None or other.shape != plain.shape or not (other - plain).abs().mean() <= tolerance
-
-        reason = DEPENDS_ON_PADDING if self.findings.depends_on_padding or differs(padded) else None
+        probe = self.probe(model, prompts, completions)
+        allowed = allowed_difference(probe.rounding)
+        ignores_padding = probe.padded <= allowed and not self.findings.depends_on_padding
+        reason = None if ignores_padding else DEPENDS_ON_PADDING
         depends_on_padding = not self._ranks.all_ranks_agree(reason, "Keeping TRL's padding")
         trims = False
-        if args.trim_padding and not args.torch_compile and not depends_on_padding:
-            reason = "a trimmed forward pass that disagrees with the plain one" if differs(trimmed) else None
+        if self._args.trim_padding and not self._args.torch_compile and not depends_on_padding:
+            reason = None if probe.trimmed <= allowed else "a trimmed forward pass that disagrees with the plain one"
             trims = self._ranks.all_ranks_agree(override or reason, "Keeping TRL's padding")
         self.findings = _Findings(is_checked=True, depends_on_padding=depends_on_padding, trims=trims)
 
     @torch.no_grad()
-    def _probe(self, model: torch.nn.Module, rows: list[tuple[list[int], list[int]]]) -> list[Any]:
-        def log_probs(forward: Callable[..., Any], padding: int) -> torch.Tensor:
-            prompts = pad([torch.tensor(prompt) for prompt, _ in rows], IGNORED_LABEL, "left")
-            prompts = torch.nn.functional.pad(prompts, (padding, 0), value=IGNORED_LABEL)
-            responses = pad([torch.tensor(ids, dtype=torch.long) for _, ids in rows], IGNORED_LABEL)
-            labels = torch.cat([prompts, responses], 1).to(self._accelerator.device)
-            mask = (labels != IGNORED_LABEL).long()
-            ids = labels.masked_fill(mask == 0, self._pad_id)
-            labels[:, : prompts.shape[1]] = IGNORED_LABEL
-            with self._accelerator.autocast():
-                values = forward(model, input_ids=ids, attention_mask=mask, labels=labels, fused_lm_head=True).log_probs
-            return values[:, 1 - ids.shape[1] :].to(ids.device)[labels[:, 1:] != IGNORED_LABEL].float()
-
+    def probe(self, model: Any, prompts: Sequence[Sequence[int]], completions: Sequence[Sequence[int]]) -> Probe:
+        """Score two rows plainly, with other rounding, with more padding, and trimmed."""
+        rows = [(list(prompts[n][-PROBE_TOKENS:]), list(completions[n][:PROBE_TOKENS])) for n in (0, -1)]
         modes = {module: module.training for module in model.modules()}
         model.eval()  # without dropout
         try:
-            results: list[Any] = [log_probs(self._plain, padding) for padding in (0, PROBE_PADDING)]
+            with rounding_differently(model, first_row=len(rows)):
+                plain, rounded = self._score(partial(self._plain, model), rows + rows, padding=0).chunk(2)
+            padded = self._score(partial(self._plain, model), rows, PROBE_PADDING)
             try:
-                return [*results, log_probs(self._trimmed_if_plain, PROBE_PADDING)]
+                trimmed = self._score(partial(self._trimmed_if_plain, model), rows, PROBE_PADDING)
             except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError):
-                return [*results, None]  # the model needs an input that trimming leaves out
+                trimmed = plain + math.inf  # the model needs an input that trimming leaves out
         finally:
             for module, training in modes.items():
                 module.training = training
+        return Probe(*(float((other - plain).abs().mean()) for other in (rounded, padded, trimmed)))
+
+    def _score(
+        self, forward: Callable[..., Any], rows: list[tuple[list[int], list[int]]], padding: int
+    ) -> torch.Tensor:
+        """The prompts' tokens are scored too. A response can be too short or too certain to show any rounding."""
+        prompts = pad([torch.tensor(prompt) for prompt, _ in rows], IGNORED_LABEL, "left")
+        prompts = torch.nn.functional.pad(prompts, (padding, 0), value=IGNORED_LABEL)
+        responses = pad([torch.tensor(ids, dtype=torch.long) for _, ids in rows], IGNORED_LABEL)
+        labels = torch.cat([prompts, responses], 1).to(self._accelerator.device)
+        mask = (labels != IGNORED_LABEL).long()
+        ids = labels.masked_fill(mask == 0, self._pad_id)
+        labels = labels.masked_fill(mask.cumsum(1) <= 1, IGNORED_LABEL)  # nothing predicts a first token
+        with self._accelerator.autocast():
+            values = forward(input_ids=ids, attention_mask=mask, labels=labels, fused_lm_head=True).log_probs
+        return values[:, 1 - ids.shape[1] :].to(ids.device)[labels[:, 1:] != IGNORED_LABEL].float()
 
     def _with_positions(self, model: torch.nn.Module, args: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         """TRL passes no positions, so on a model with absolute ones (GPT-2) left padding would change the gradient."""
