@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from .notation import MAX_CHARACTERS, normalize
+from .order import asks_for_order
 
 _MATH_DELIMITER = re.compile(r"(?<!\\)\$|(?<!\\)\\[()\[\]]|\\(?:begin|end)\{(?:align|equation|eqnarray)\*?\}")
 _PROSE = re.compile(r"(?<![\\\w])(?!sin|cos|tan|log|ln|sqrt)[A-Za-z']{2,}(?![\w^({])|[?:;\n]|[.,](?=\s|$)")
@@ -14,15 +15,6 @@ _TWO_WORDS = re.compile(r"(?<![\\\w{])[A-Za-z]{3,} [A-Za-z]{2,}")
 _LETTER = r"(?:\\(?:text|math)[a-z]*\{ ?)?(?<![\w\\(])(?:\(([A-E])\)|([A-E])[).:])(?: ?\})?(?![\s*]*[A-Za-z]{2})"
 _CHOICE = re.compile(rf"{_LETTER}\s*(.{{1,200}}?)(?={_LETTER}|{_TWO_WORDS.pattern}|\n|$)")
 
-_LOW, _HIGH = "least|smallest|lowest|shortest|small|low", "greatest|largest|biggest|highest|longest|large|high"
-_ASKS_FOR_ORDER = re.compile(
-    r"\b(?:(?:in|de)creasing|ascending|descending|numerical|alphabetical)(?:ly)? order"
-    rf"|\b(?:{_LOW}) to (?:the )?(?:{_HIGH})\b|\b(?:{_HIGH}) to (?:the )?(?:{_LOW})\b"
-    rf"|\b(?:{_LOW}|{_HIGH})(?: \w+)? first\b|\b(?:starting|beginning) (?:with|from) the (?:{_LOW}|{_HIGH})\b"
-    r"|\bin (?:that |this |the (?:right|correct) )?order(?: of\b|[.,:?]|$)"
-    r"|(?:^|[.?!:] )(?:order|sort|rank)\b",
-    re.IGNORECASE | re.MULTILINE,
-)
 # The words by which a prompt asks for a kind of number that is more than a way to write its value.
 _NAMES_OF_KINDS = {
     "power": re.compile(r"\b(?:powers?|exponent\w*|index|indices|base|the form)\b", re.IGNORECASE),
@@ -44,7 +36,7 @@ def read_prompt(text: str) -> Prompt:
     return Prompt(
         formulas=_formulas(question),
         choices=tuple(formula for choice in choices for formula in _formulas(choice)),
-        asks_for_order=bool(_ASKS_FOR_ORDER.search(text)) and "any order" not in text,
+        asks_for_order=asks_for_order(text),
         named_kinds=frozenset(kind for kind, name in _NAMES_OF_KINDS.items() if name.search(text)),
     )
 
