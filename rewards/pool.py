@@ -1,5 +1,6 @@
-"""Worker processes for symbolic checks, which are killed when a check passes its limits.
+"""Worker processes for symbolic checks, which end when a check passes its limits.
 
+The limit is on CPU time, so that a verdict does not depend on what else the machine is doing.
 They are plain subprocesses, since `multiprocessing` would import the user's script again and needs a `__main__` guard.
 """
 
@@ -8,9 +9,11 @@ import contextlib
 import json
 import os
 import queue
+import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
@@ -18,7 +21,9 @@ from functools import lru_cache
 Check = tuple[str, str | None, str]  # a gold, an answer and the prompt
 
 MAX_CACHED_VERDICTS = 200_000
-STARTUP_SECONDS = 120.0
+# A worker that has not replied by then is stuck, or the machine is. That says nothing about the answer.
+STALLED_SECONDS = 600.0
+_OUT_OF_CPU_TIME = -signal.SIGPROF if hasattr(signal, "SIGPROF") else None  # a worker's exit code. Windows has none
 _workers_by_pid: dict[int, "VerifierWorkers"] = {}
 
 
@@ -29,26 +34,35 @@ class _Worker:
 
     def ask(self, check: Check) -> bool | None:
         """The verdict, or None if the check passed its limits. A new process then serves the next one."""
-        if self.process is None or self.process.poll() is not None:
-            self._start()
-        reply = self._exchange(json.dumps(check).encode() + b"\n", self.seconds)
-        if not reply:
-            self.stop()
-        return json.loads(reply) if reply else None
+        wait = STALLED_SECONDS + self.seconds if _OUT_OF_CPU_TIME else self.seconds
+        for _ in range(2):  # something else may have killed the worker, or have suspended the whole job
+            if self.process is None or self.process.poll() is not None:
+                self._start()
+            started = time.monotonic()
+            if reply := self._exchange(json.dumps(check).encode() + b"\n", wait):
+                return json.loads(reply)
+            if self.stop() == _OUT_OF_CPU_TIME:
+                return None
+        if _OUT_OF_CPU_TIME and time.monotonic() - started >= wait:  # scoring 0 here would train on wrong rewards
+            raise RuntimeError(f"The math verifier's worker got almost no CPU time for {wait:.0f} s, twice in a row.")
+        return None  # the answer has crashed two workers
 
-    def stop(self) -> None:
+    def stop(self) -> int | None:
+        """Returns the exit code of the process, if there was one."""
         process, self.process = self.process, None
-        if process is not None:
-            process.kill()
-            with contextlib.suppress(OSError, ValueError), process:  # closes the pipes and reaps it
-                pass
+        if process is None:
+            return None
+        process.kill()
+        with contextlib.suppress(OSError, ValueError), process:  # closes the pipes and reaps it
+            pass
+        return process.returncode
 
     def _start(self) -> None:
         self.stop()
         command = [sys.executable, "-P", "-m", f"{__package__}.worker", str(self.seconds), str(self.memory_bytes)]
         environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OMP_NUM_THREADS": "1"}
         self.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
-        if self._exchange(b"", STARTUP_SECONDS).strip() != b"ready":
+        if self._exchange(b"", STALLED_SECONDS).strip() != b"ready":
             self.stop()  # scoring 0 here would train on wrong rewards
             raise RuntimeError("The math verifier's worker did not start. Is math-verify installed?")
 

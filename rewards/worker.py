@@ -25,15 +25,21 @@ def main(seconds: float, memory_bytes: int) -> None:
         resource.setrlimit(resource.RLIMIT_AS, (memory_bytes, memory_bytes))
     print("ready", file=replies, flush=True)
 
-    # An unhandled alarm ends the process even inside C code, and even if the parent was killed.
-    end_after = getattr(signal, "alarm", lambda seconds: None)
     for gold, answer, prompt in map(json.loads, sys.stdin):
-        end_after(int(seconds) + 2)
+        _end_after_cpu_time(seconds)
         verdict = None
         with contextlib.suppress(RecursionError, MemoryError):  # past a limit
             verdict = answers.is_readable(gold) if answer is None else rewriting.is_right(gold, answer, prompt)
-        end_after(0)
+        _end_after_cpu_time(0)
         print(json.dumps(verdict), file=replies, flush=True)
+
+
+def _end_after_cpu_time(seconds: float) -> None:
+    """0 lifts the limit. An unhandled signal ends the process even inside C code, and even if the parent was killed."""
+    if hasattr(signal, "SIGPROF"):
+        signal.signal(signal.SIGPROF, signal.SIG_DFL)  # a parent's profiler may have ignored or blocked it
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGPROF])
+        signal.setitimer(signal.ITIMER_PROF, seconds)
 
 
 if __name__ == "__main__":

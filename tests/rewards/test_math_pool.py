@@ -2,6 +2,7 @@ import contextlib
 import os
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import Mock
 
@@ -43,6 +44,30 @@ def test_worker_has_a_memory_limit_and_is_replaced_if_it_dies(pool):
     process.kill()
     process.wait()
     assert math_reward([r"\boxed{y+2y}"], ["3y"]) == [1]
+
+
+def suspended_worker(pool):
+    assert math_reward([r"\boxed{y+y}"], ["2y"]) == [1]
+    worker = psutil.Process(pool._workers[0].process.pid)
+    worker.suspend()
+    return worker
+
+
+@pytest.mark.parametrize(("seconds", "then"), [(2.5, "resume"), (0.2, "kill")])
+def test_a_right_answer_survives_a_worker_that_gets_no_cpu_or_is_killed(pool, seconds, then):
+    threading.Timer(seconds, getattr(suspended_worker(pool), then)).start()
+    assert math_reward([r"\boxed{y^2+4y+4}"], ["4+4y+y^{2}"]) == [1]
+
+
+def test_a_worker_that_never_gets_the_cpu_is_an_error_and_no_verdict(monkeypatch):
+    def start_a_sleeper(worker):
+        command = [sys.executable, "-c", "import time; time.sleep(60)"]
+        worker.process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+
+    monkeypatch.setattr("vlnorm_rewards.pool.STALLED_SECONDS", 0.1)
+    monkeypatch.setattr("vlnorm_rewards.pool._Worker._start", start_a_sleeper)
+    with pytest.raises(RuntimeError, match="almost no CPU time"):
+        VerifierWorkers(size=1, seconds=0.1, memory_bytes=1 << 30).run([("2y", "y+y", "")])
 
 
 def test_many_threads_get_their_own_answers():
