@@ -24,8 +24,8 @@ jobs:
         target: [lint, docs, check-install, test, test-launched, test-vllm]
     env:
       HF_HUB_DISABLE_TELEMETRY: "1"
-      # A repository variable that names PyTorch's index of CPU wheels. See CONTRIBUTING.md.
-      TORCH_INDEX_URL: ${{ vars.TORCH_INDEX_URL }}
+      # Where torch's CPU build comes from. A repository variable can name a mirror.
+      TORCH_INDEX_URL: ${{ vars.TORCH_INDEX_URL || 'https://download.pytorch.org/whl/cpu' }}
     steps:
       - uses: actions/checkout@v5
         with:
