@@ -1,6 +1,8 @@
-"""Keeping secrets out of what a run stores. Whatever stores settings passes them through `redacted` first.
+"""Keeping secrets out of what a run stores, and out of what it publishes. There is one rule for each.
 
-A secret is known by its name (`api_key`), by its place (a header, the password of a URL) or by its form (`hf_...`).
+- `redacted` is for the user's own disk. It withholds only what is surely a secret, since later commands need the rest.
+- `without_private_values` is for others. It withholds every value of `env`, and of the `args` of the user's own code.
+
 A value that came from the environment is stored as the reference that named it, whether it is secret or not.
 """
 
@@ -12,40 +14,34 @@ from typing import Any
 WITHHELD = "<withheld>"
 MIN_SECRET_LENGTH = 8  # a shorter text is not searched for in other values, where it could stand by chance
 
-# Names are compared in snake case, without a plural's s.
+# The last words of a name, in snake case. `key` and `token` alone are not here: they may name a column or a word.
 _SECRET_NAME = re.compile(
-    r"(^|_)(secret|passw(or)?d|pwd|passphrase|credential|auth|authorization|cookie|bearer|jwt|sig|signature"
-    r"|(api|access|account|app|auth|hf|hub|license|private|refresh|secret|session|subscription)_?(key|token))($|_)"
-    r"|(password|secret|apikey)$"
+    r"(^|_)(secret|passw(or)?d|passphrase|credential|auth|authorization"
+    r"|(api|access|auth|hf|hub|private|refresh|secret|subscription)_?(key|token))s?$"
 )
-# As in `api_key_file`: the value says something about a secret, and is none.
-_DESCRIBING_NAME = re.compile(
-    r"_(column|dir|endpoint|env|field|file|format|length|method|mode|name|number|path|scheme|type|ur[il]|var|word)$"
-)
-_VOCABULARY_NAME = re.compile(r"(^|_)(bos|cls|end|eos|eot|image|mask|pad|sep|special|start|stop|think|unk)_")
-_HARMLESS_HEADERS = ("accept", "accept_encoding", "content_type", "user_agent")
+_NAMES_IN_A_QUERY = ("token", "sig", "signature", "x-amz-signature", "x-goog-signature")
+_HARMLESS_HEADERS = ("accept", "accept-encoding", "content-type", "user-agent")
 # The keys of these mappings are labels that the user chose, so they say nothing about their values.
-_LABELLED_MAPPINGS = ("eval_datasets", "environment_factory")
+_LABELLED_MAPPINGS = ("eval_datasets", "environment_factory", "dataset_columns", "columns")
+_LIBRARIES = ("vlnorm_rewards", "trl", "transformers")  # the arguments of their code are ordinary settings
 
-_CREDENTIAL_CHARACTERS = re.compile(r"(?=.*[A-Za-z0-9])[\w.+/=:~!@#$%&*-]+", re.ASCII)
-_WORD = re.compile(r"[A-Z]?[a-z]{1,12}|[A-Z]{1,12}|.{1,5}")
-_COLUMN_NAME = re.compile(r"[A-Za-z][a-z]{0,13}\d?(([_.][A-Za-z]|[A-Z][a-z])[a-z]{0,13}\d?|[_.]\d{1,2}){0,4}")
-_REFERENCES_ONLY = re.compile(r"(\w+ )?(\$\{env:\w+\}:?)+")
-
+_REFERENCE = r"\$\{env:\w+\}"
 # The group `secret` of each pattern is withheld, wherever it stands in a text.
 _SECRET_FORMS = [
     re.compile(r"://(?P<secret>[^/?\s]+)@"),
+    re.compile(r"[?&]key=(?P<secret>[\w-]{16,})"),
     re.compile(r"\bBearer (?![a-z]+\b(?!-))(?P<secret>[\w.+/=~-]{8,})"),
     re.compile(r"(?<![\w/-])(?P<secret>(sk|xai|glpat|xox\w)-[\w-]{16,}|(hf|gh[pousr]|gsk)_[A-Za-z0-9]{20,})"),
     re.compile(r"\b(?P<secret>github_pat_\w{20,}|AKIA[A-Z0-9]{16}|AIza[\w-]{35}|eyJ[\w-]{8,999}\.[\w-]+\.[\w-]+)"),
 ]
 # Here `secret` is withheld if `name` says so: a URL's query, a command's option, JSON, and a header's line.
-_NAMED_FORMS = [
-    re.compile(r"(^|[?&;#\s])(?P<name>[\w-]{1,60})=(?P<secret>[^&;#\s]+)"),
-    re.compile(r"(^|\s)--(?P<name>[\w-]{1,60}) (?P<secret>[^\s-]\S*)"),
-    re.compile(r'"(?P<name>[\w-]{1,60})"\s*:\s*"(?P<secret>[^"]+)"'),
-    re.compile(r"\A(?P<name>[\w-]{1,60}): (?P<secret>(\w+ )?\S+)\Z"),
-]
+_NAMED_FORMS = {
+    "query": re.compile(r"[?&](?P<name>[\w-]{1,60})=(?P<secret>[^&;#\s]+)"),
+    "assignment": re.compile(r"(^|[;#\s])(?P<name>[\w-]{1,60})=(?P<secret>[^&;#\s]+)"),
+    "option": re.compile(r"(^|\s)--(?P<name>[\w-]{1,60}) (?P<secret>[^\s-]\S*)"),
+    "json": re.compile(r'"(?P<name>[\w-]{1,60})"\s*:\s*"(?P<secret>[^"]+)"'),
+    "line": re.compile(r"\A(?P<name>[\w-]{1,60}): (?P<secret>(\w+ )?\S+)\Z"),
+}
 
 
 class FromEnvironment(str):
@@ -55,7 +51,7 @@ class FromEnvironment(str):
 
 
 def redacted(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy of `settings` that is safe to store.
+    """A copy of `settings` to store on the user's own disk.
 
     For example, `{"args": {"api_key": "abc", "url": "https://me:pw@host/v1"}}` becomes
     `{"args": {"api_key": "<withheld>", "url": "https://<withheld>@host/v1"}}`.
@@ -63,17 +59,64 @@ def redacted(settings: Mapping[str, Any]) -> dict[str, Any]:
     return _without(dict(settings), secrets_in(settings), name="", parent="")
 
 
+def without_private_values(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of a recipe's `settings` to publish. The names under `env` and `args` stay, and so does `${env:NAME}`.
+
+    For example, `{"path": "mine.judge", "args": {"retries": 3}}` becomes
+    `{"path": "mine.judge", "args": {"retries": "<withheld>"}}`.
+    """
+    public = copy.deepcopy(redacted(settings))
+    for values in list(_private_mappings(public)):
+        values.update({name: WITHHELD for name, value in values.items() if not re.fullmatch(_REFERENCE, str(value))})
+    return public
+
+
+def private_texts(settings: Mapping[str, Any]) -> list[str]:
+    """The texts that `without_private_values` withholds, and that are distinctive enough to be searched for."""
+    leaves = [value for values in _private_mappings(dict(settings)) for value, _ in _leaves(values, "", "")]
+    return [*secrets_in(settings), *(text for text in leaves if isinstance(text, str) and _is_searchable(text))]
+
+
+def _private_mappings(value: Any) -> Iterator[dict[str, Any]]:
+    if isinstance(value, dict):
+        library, dot, _ = str(value.get("path")).partition(".")  # a name without a dot is one of TRL's rewards
+        if isinstance(value.get("args"), dict) and dot and library not in _LIBRARIES:
+            yield value["args"]
+        if isinstance(value.get("env"), dict):
+            yield value["env"]
+        value = list(value.values())
+    if isinstance(value, list):
+        for item in value:
+            yield from _private_mappings(item)
+
+
+def agrees(stored: Any, value: Any) -> bool:
+    """Whether `stored` is `value`, as far as can be told. What was withheld may have been anything."""
+    if isinstance(stored, str) and WITHHELD in stored:
+        return bool(re.fullmatch(".*".join(map(re.escape, stored.split(WITHHELD))), str(value), re.DOTALL))
+    if isinstance(stored, Mapping) and isinstance(value, Mapping):
+        return stored.keys() == value.keys() and all(agrees(stored[key], value[key]) for key in stored)
+    if isinstance(stored, list) and isinstance(value, list):
+        return len(stored) == len(value) and all(map(agrees, stored, value))
+    return bool(stored == value)
+
+
 def secrets_in(settings: Mapping[str, Any]) -> list[str]:
-    """The secrets that are long enough to be searched for in other text, longest first."""
+    """The secrets that are distinctive enough to be searched for in other text, longest first."""
     found: set[str] = set()
     for value, is_secret in _leaves(settings, name="", parent=""):
         if is_secret:
             found.add(str(value))
         elif isinstance(value, str):
             found.update(value[start:end] for start, end in _secret_spans(value))
-    searchable = [secret for secret in found if len(secret) >= MIN_SECRET_LENGTH and not _is_placeholder(secret)]
-    # An ordinary word, such as a password that is "solution", would match values that are no secret.
-    return sorted((secret for secret in searchable if not _WORD.fullmatch(secret)), key=len, reverse=True)
+    return sorted(filter(_is_searchable, found), key=len, reverse=True)
+
+
+def _is_searchable(text: str) -> bool:
+    """An ordinary word, such as a password that is "solution", would match values that are no secret."""
+    return (
+        len(text) >= MIN_SECRET_LENGTH and not re.fullmatch(r"[A-Za-z][a-z]{,12}", text) and not _is_placeholder(text)
+    )
 
 
 def redacted_text(text: str, secrets: list[str]) -> str:
@@ -94,19 +137,18 @@ def _children(value: Any, name: str, parent: str) -> Iterator[tuple[Any, Any, st
         # A pair may be written as {name: api_key, value: ...}.
         label = value.get("name") or value.get("key") if "value" in value else None
         for key, item in value.items():
-            item_name = label if key == "value" and isinstance(label, str) else str(key)
-            if label and key != "value":
+            if name in _LABELLED_MAPPINGS or (label and key != "value"):
                 yield key, item, "", ""
             elif _names_a_secret(name):  # as in `credentials: {user: ..., pin: ...}`
-                yield key, item, f"secret_{item_name}", name
+                yield key, item, name, parent
             else:
-                yield key, item, "" if name in _LABELLED_MAPPINGS else item_name, name
+                yield key, item, str(label or key), name
         return
-    is_header_pair = parent.lower().endswith("headers") or (name.lower().endswith("headers") and len(value) == 2)
     for index, item in enumerate(value):
         before = value[index - 1] if index else None
-        follows_its_name = isinstance(before, str) and (before.startswith("--") or is_header_pair)
-        yield index, item, before if follows_its_name else name, parent  # type: ignore[misc]
+        # As in [judge, --api-key, ...], or in a header that is written as a pair.
+        follows_its_name = isinstance(before, str) and (before.startswith("--") or "headers" in name.lower())
+        yield index, item, before if follows_its_name else name, ""  # type: ignore[misc]
 
 
 def _leaves(value: Any, name: str, parent: str) -> Iterator[tuple[Any, bool]]:
@@ -133,50 +175,38 @@ def _without(value: Any, secrets: list[str], name: str, parent: str) -> Any:
     return value
 
 
-def _snake_case(name: str) -> str:
-    words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)
-    return "_".join(words).lower()
-
-
 def _names_a_secret(name: str) -> bool:
-    """Whether the name alone settles it."""
-    name = _snake_case(name).removesuffix("s")
-    return bool(_SECRET_NAME.search(name)) and not _DESCRIBING_NAME.search(name)
+    words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)
+    return bool(_SECRET_NAME.search("_".join(words).lower()))
 
 
-def _is_secret(name: str, value: Any, parent: str = "") -> bool:
+def _is_secret(name: str, value: Any, parent: str) -> bool:
     if type(value) is int:
         return _names_a_secret(name) and len(str(value)) >= 6  # a PIN, and not a count or a switch
     if not isinstance(value, str) or not value or _is_placeholder(value):
         return False
     if _names_a_secret(name):
         return True
-    name = _snake_case(name)
-    if parent.lower().endswith("headers"):
+    name, parent = name.lower(), parent.lower()
+    if parent == "headers" or (parent.endswith("headers") and "-" in name):  # and not `section_headers: {plan: ...}`
         return name not in _HARMLESS_HEADERS
+    if parent == "query":
+        return name in _NAMES_IN_A_QUERY
     if parent == "env":
         return name.endswith(("token", "key"))
-    # A "token" may be the tokenizer's, and a "key" may name a column. Then the value decides.
-    if not _CREDENTIAL_CHARACTERS.fullmatch(value):
-        return False
-    name = name.removesuffix("s")
-    if name.endswith("token"):
-        return not (_VOCABULARY_NAME.search(name) or _WORD.fullmatch(value))
-    if re.search(r"(^|_)(key|pass|pat)$", name):
-        return not (_COLUMN_NAME.fullmatch(value) or _WORD.fullmatch(value))
-    return False
+    return parent == "model_init_kwargs" and name == "token"
 
 
 def _is_placeholder(text: str) -> bool:
-    return text == WITHHELD or bool(_REFERENCES_ONLY.fullmatch(text))
+    return text == WITHHELD or bool(re.fullmatch(rf"(\w+ )?({_REFERENCE}:?)+", text))
 
 
 def _secret_spans(text: str) -> list[tuple[int, int]]:
     matches = [match for form in _SECRET_FORMS for match in form.finditer(text)]
-    for form in _NAMED_FORMS:
-        matches += [match for match in form.finditer(text) if _is_secret(match["name"], match["secret"])]
+    for place, form in _NAMED_FORMS.items():
+        matches += [match for match in form.finditer(text) if _is_secret(match["name"], match["secret"], place)]
     # A user name alone is often a token. But `me:${env:PASSWORD}` has left its secret out already.
-    matches = [match for match in matches if not re.fullmatch(r"[^:]*:\$\{env:\w+\}", match["secret"])]
+    matches = [match for match in matches if not re.fullmatch(rf"[^:]*:{_REFERENCE}", match["secret"])]
     return [match.span("secret") for match in matches if not _is_placeholder(match["secret"])]
 
 

@@ -8,7 +8,48 @@ import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import yaml
+
 COMMIT = "a" * 40
+HUB_ID = re.compile(r"(?:[\w-]+/)?[\w.-]+", re.ASCII)
+
+
+def metadata_errors(card):
+    """The Hub's rules for a model card, as its refusals in public bug reports show them."""
+    block = re.match(r"\s*---\r?\n(.*?)^---", card, re.S | re.M)
+    try:
+        metadata = (yaml.safe_load(block[1]) if block else None) or {}
+    except yaml.YAMLError:
+        return ["Invalid YAML in README.md"]
+    errors = []
+
+    def check(place, value, pattern=None):
+        if not isinstance(value, str):
+            errors.append(f'"{place}" must be a string')
+        elif not value:
+            errors.append(f'"{place}" is not allowed to be empty')
+        elif pattern and not pattern.fullmatch(value):
+            errors.append(f'"{place}" with value "{value}" fails to match the required pattern: /^{pattern.pattern}$/')
+
+    for key, pattern in {"base_model": HUB_ID, "datasets": HUB_ID, "tags": None, "library_name": None}.items():
+        if isinstance(metadata.get(key), list):
+            for number, value in enumerate(metadata[key]):
+                check(f"{key}[{number}]", value, pattern)
+        elif key in metadata:
+            check(key, metadata[key], pattern)
+    for model in metadata.get("model-index", ()):
+        check("model-index[0].name", model.get("name"))
+        for number, result in enumerate(model["results"]):
+            place, dataset = f"model-index[0].results[{number}]", result.get("dataset", {})
+            check(f"{place}.task.type", result.get("task", {}).get("type"))
+            check(f"{place}.dataset.type", dataset.get("type"), HUB_ID)
+            for key in {"name", *dataset.keys() & {"config", "split", "revision"}}:
+                check(f"{place}.dataset.{key}", dataset.get(key))
+            for metric in result.get("metrics") or [{}]:
+                check(f"{place}.metrics[0].type", metric.get("type"))
+                if metric.get("value") is None:
+                    errors.append(f'"{place}.metrics[0].value" is required')
+    return errors
 
 
 class MockHub(ThreadingHTTPServer):
@@ -24,6 +65,9 @@ class MockHub(ThreadingHTTPServer):
         self.tokens = set()
         self.refuses_commits = False
         self.seconds_a_commit = 0
+        self.metadata_errors = metadata_errors
+        self.refused_cards = []
+        self.history = []  # the path and bytes of every file that was ever committed
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -67,15 +111,22 @@ class _Handler(BaseHTTPRequestHandler):
                 hub.private.add(repo)
             hub.repos.setdefault(repo, {})
             return self.reply({"url": f"{hub.url}/{repo}"})
+        if self.path == "/api/validate-yaml":
+            card = json.loads(body)["content"]
+            errors = [{"message": message} for message in hub.metadata_errors(card)]
+            hub.refused_cards += [card] * bool(errors)
+            return self.reply({"errors": errors, "warnings": []}, 400 if errors else 200)
         if "/preupload/" in self.path:
             files = json.loads(body)["files"]
             return self.reply({"files": [{**file, "uploadMode": "regular", "shouldIgnore": False} for file in files]})
         if commit := re.match(r"/api/models/(.+)/commit/", self.path):
             time.sleep(hub.seconds_a_commit)
             if hub.refuses_commits:
-                return self.reply({"error": "Storage is full"}, 403)
+                return self.reply({"error": "Storage is full"}, 403, Content_Type="application/json")
             for entry in map(json.loads, body.splitlines()):
                 if entry["key"] == "file":
-                    hub.repos[commit[1]][entry["value"]["path"]] = base64.b64decode(entry["value"]["content"])
+                    path, data = entry["value"]["path"], base64.b64decode(entry["value"]["content"])
+                    hub.repos[commit[1]][path] = data
+                    hub.history.append((path, data))
             return self.reply({"commitUrl": f"{hub.url}/{commit[1]}/commit/{COMMIT}", "commitOid": COMMIT})
         return self.reply({})

@@ -14,7 +14,7 @@ from projects import project, seen
 
 from vlnorm_trl import VLNormGRPOConfig, shipped
 from vlnorm_trl.commands import compare
-from vlnorm_trl.credentials import WITHHELD, redacted
+from vlnorm_trl.credentials import WITHHELD, redacted, without_private_values
 from vlnorm_trl.errors import RunError
 from vlnorm_trl.recipe.settings import load_recipe, recipe_values
 from vlnorm_trl.runs import run_folder
@@ -36,8 +36,8 @@ def files_that_hold(secret, *folders):
 @pytest.mark.parametrize(
     "args",
     [
-        *({name: KEY} for name in ("api_key", "apiKey", "OPENAI_API_KEY", "token", "judge_token", "key", "passwd")),
-        *({name: KEY} for name in ("client_secret", "auth", "api_key_2", "aws_secret_access_key", "judge_key")),
+        *({name: KEY} for name in ("api_key", "apiKey", "OPENAI_API_KEY", "access_token", "hf_token", "passwd")),
+        *({name: KEY} for name in ("client_secret", "auth", "api_key_2", "aws_secret_access_key")),
         {"api_keys": ["other", KEY]},
         {"judges": [{"name": "a", "settings": {"password": KEY}}]},
         {"credentials": {"pin": KEY}},
@@ -75,6 +75,10 @@ def test_a_secret_is_withheld_wherever_it_stands(args):
         {"url": "hf://datasets/owner/name@main/train.jsonl", "other": "https://judge.invalid/v1?max_tokens=5&key=id"},
         {"headers": {"Content-Type": "application/json", "Authorization": "Bearer ${env:KEY}"}},
         {"api_key": "${env:KEY}", "url": "https://me:${env:KEY}@judge.invalid/?key=${env:KEY}"},
+        {"answer_key": "gsm8k_answer", "metric_key": "rougeL", "dataset_key": "math500", "answer_token": "Answer:"},
+        {"signature_key": "entry_point", "reflection_tokens": ["wait", "alternatively"], "key": "GSM8K-v1.2"},
+        {"signature": "def solve(n):", "session_key": "chat_id", "secret_number": 1234567, "token": "FINAL_ANSWER"},
+        {"headers": ["Plan", "Answer"], "section_headers": {"plan": "## Plan"}, "password_length": "at least 8"},
         {"prompt": 'The secret: think. Reply as {"key": "value"}, and end with the token END.'},
     ],
     ids=str,
@@ -82,6 +86,32 @@ def test_a_secret_is_withheld_wherever_it_stands(args):
 def test_what_is_no_secret_is_kept(args):
     values = {"reward_funcs": judged(**args), "eval_datasets": {"secret": "a.jsonl", "answer_key": "b-1.jsonl"}}
     assert redacted(values) == values
+
+
+def test_nothing_of_env_or_of_a_users_arguments_is_public():
+    own = {"path": "mine.thing", "args": {"a": 3, "b": {KEY: [True]}, "c": "${env:C}", "d": "to/${env:D}"}}
+    public = {"path": "mine.thing", "args": {"a": WITHHELD, "b": WITHHELD, "c": "${env:C}", "d": WITHHELD}}
+    of_libraries = [{"path": name, "args": {"n": 3}} for name in ("get_cosine_scaled_reward", "trl.rewards.any")]
+
+    def recipe(code, variable):
+        parts = {"trainer_class": code, "rollout_func": code, "environment_factory": {"room": code}, "tools": [code]}
+        return parts | {"reward_funcs": [code, *of_libraries], "callbacks": [code], "env": {"ANY": variable}}
+
+    private = recipe(own, "1")
+    assert without_private_values(private) == recipe(public, WITHHELD)
+    assert (private["env"], own["args"]["a"]) == ({"ANY": "1"}, 3)
+
+
+def test_ordinary_arguments_are_stored_but_not_on_the_card(vlnorm):
+    args = {"answer_key": "gsm8k_answer", "address": f"https://chat.invalid/services/{KEY}"}
+    recipe = project(reward_funcs=judged(**args), env={"JUDGES": OTHER_KEY}, eval_strategy="steps", max_steps=1)
+    assert vlnorm("train", *recipe)[0] == vlnorm("eval", "--model", "run")[0] == 0
+    assert {name: seen_last for name, seen_last in seen()[-1].items() if name in args} == args
+    assert files_that_hold("made-up", "run") == ["run/recipe.yaml"]
+
+    # An earlier release withheld such an argument. Giving it again is no change of the run.
+    Path("run/recipe.yaml").write_text(Path("run/recipe.yaml").read_text().replace("gsm8k_answer", WITHHELD))
+    assert "Changed after step 1, max_steps from 1 to 2." in vlnorm("train", *recipe, *RESUME, "--max_steps", 2)[1]
 
 
 def test_real_recipes_and_chat_templates_hold_no_secret():

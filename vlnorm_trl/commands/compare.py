@@ -19,7 +19,7 @@ from ..analysis.page import check_folder, publish
 from ..analysis.runs import read_history, read_run
 from ..analysis.runs_report import runs_report
 from ..config import GROUP_MODES_NEED, OBJECTIVES
-from ..credentials import WITHHELD
+from ..credentials import WITHHELD, agrees
 from ..errors import InputError, RunError, check_choice, check_range
 from ..recipe.environment import redact_log
 from ..recipe.launch import python_module_command
@@ -141,7 +141,7 @@ def _pin_settings(folder: Path, values: dict[str, Any]) -> None:
     if any(run_folder.holds_results(path) for path in folder.iterdir() if path.is_dir()):
         stored = without_secrets(json.loads(file.read_text(encoding="utf-8"))) if file.exists() else {}
         keys = (stored.keys() | values.keys()) - {"output_dir"}
-        changed = sorted(key for key in keys if stored.get(key) != values.get(key))
+        changed = sorted(key for key in keys if not agrees(stored.get(key), values.get(key)))
         if changed:
             raise InputError(
                 f"{folder} holds runs with another `{'`, `'.join(changed[:5])}`. Use the same settings to go on with "

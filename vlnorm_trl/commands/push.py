@@ -1,31 +1,31 @@
 """`vlnorm push`"""
 
+import logging
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 
 from huggingface_hub import HfApi
+from rich.filesize import decimal
 
-from ..errors import InputError, RunError, first_line
-from ..publishing import hub
+from ..errors import InputError, RunError
+from ..publishing import hub, upload
 from ..publishing.model_card import point_example_at
 from ..runs import run_folder
 
 
 def run(options: Namespace) -> None:
     folder = Path(options.folder)
-    if not any((folder / name).is_file() for name in ("config.json", "adapter_config.json")):
-        raise InputError(
-            f"{folder} holds no model. Give the folder of a finished run, or one that `vlnorm merge` wrote."
-        )
-    if run_folder.read_recipe(folder, with_secrets=True) != run_folder.read_recipe(folder):
-        raise InputError(
-            f"{folder / run_folder.RECIPE_FILE} seems to hold a secret, such as an API key. Earlier releases stored "
-            "those. Remove it from that file, and from README.md and changes.json if it is there too."
-        )
+    _check_folder(folder)
     hub.check_token(None)
+    _record_questions(folder)
+    upload.warn_of_a_local_base(folder)
 
     api = HfApi()
+    # The client shows the bytes that it has sent as a bar on a terminal. Elsewhere it logs them, at this level.
+    logging.getLogger("huggingface_hub._upload_pipeline").setLevel(logging.INFO)
     try:
+        print(f"Opening the repository {options.repo_id}.", flush=True)
         repository = api.create_repo(options.repo_id, private=options.private, exist_ok=True)
         if options.private and api.model_info(repository.repo_id).private is False:
             raise InputError(
@@ -33,12 +33,48 @@ def run(options: Namespace) -> None:
                 "settings, choose another name, or leave out `--private`."
             )
         point_example_at(folder, repository.repo_id)
-        api.upload_folder(repo_id=repository.repo_id, folder_path=folder, ignore_patterns=list(hub.NOT_UPLOADED))
+        revision = getattr(options, "revision", None)
+        upload.upload_folder(api, folder, on_start=_announce, repo_id=repository.repo_id, revision=revision)
     except InputError:
         raise
     except Exception as error:  # the Hub client and its HTTP library have no common base for their errors
         raise RunError(
-            f"The upload failed: {first_line(error)}\n"
+            f"The upload failed: {hub.reason_of(error)}\n"
             "Check the repository's name, the network, and that the token may write. Then run this command again."
         ) from error
     print(f"The model is at {repository}")
+
+
+def _check_folder(folder: Path) -> None:
+    if not any((folder / name).is_file() for name in ("config.json", "adapter_config.json")):
+        raise InputError(
+            f"{folder} holds no model. Give the folder of a finished run, or one that `vlnorm merge` wrote."
+        )
+    if run_folder.read_recipe(folder, with_secrets=True) != run_folder.read_recipe(folder):
+        raise InputError(
+            f"{folder / run_folder.RECIPE_FILE} seems to hold a secret, such as an API key. Remove it from that file, "
+            "and from README.md and changes.json if it is there too."
+        )
+
+
+def _record_questions(folder: Path) -> None:
+    """Without this record, a run's held-out questions are worked out from paths and files that are not uploaded."""
+    if (folder / run_folder.QUESTIONS_FILE).exists() or not (folder / run_folder.RECIPE_FILE).exists():
+        return
+    print("Reading the training data, to record which questions the model has seen.", flush=True)
+    # These take seconds to import, and few folders need them.
+    from transformers import AutoConfig, AutoTokenizer
+
+    from ..recipe.assembly import context_of
+    from ..recipe.lineage import Lineage
+    from ..recipe.models import adapter_base
+
+    with suppress(OSError, ValueError):  # a later command then says that the questions are not known
+        config = AutoConfig.from_pretrained(adapter_base(str(folder)) or folder, trust_remote_code=False)
+        lineage = Lineage(AutoTokenizer.from_pretrained(folder, trust_remote_code=False), context_of(config))
+        if (record := lineage.questions_of(str(folder))).trained and not lineage.warnings:
+            record.save(folder)
+
+
+def _announce(files: list[Path]) -> None:
+    print(f"Uploading {len(files)} files, {decimal(sum(file.stat().st_size for file in files))} in all.", flush=True)

@@ -6,6 +6,7 @@ from pathlib import Path
 from huggingface_hub import constants, get_session, get_token, hf_hub_url, is_offline_mode
 
 from ..errors import InputError, first_line
+from ..runs.console import printable
 
 PAPER_ID = "2509.07558"
 PAPER_TITLE = "VL Norm: Rethink Loss Aggregation in RLVR"
@@ -16,8 +17,6 @@ BIBTEX = """\
   journal = {arXiv preprint arXiv:2509.07558},
   year    = {2025}
 }"""
-# The Trainer leaves out the same files: checkpoints, and our locks and half-written files.
-NOT_UPLOADED = ("checkpoint-*", "_*")
 
 
 def check_token(token: str | None) -> None:
@@ -42,10 +41,18 @@ def check_reachable(repo_id: str, repo_type: str = "model") -> None:
             ) from error
 
 
+def reason_of(error: BaseException) -> str:
+    """All that the Hub and its client have said. The server's own reason often comes after the first line."""
+    lines: list[str] = []
+    cause: BaseException | None = error
+    while cause is not None:
+        lines += [line for line in str(cause).splitlines() if line.strip()]
+        cause = cause.__cause__
+    return printable("\n".join(dict.fromkeys(lines))) or type(error).__name__
+
+
 def retry_command(repo_id: str, folder: str, private: bool | None, revision: str | None) -> str:
-    options = [word for pattern in NOT_UPLOADED for word in ("--exclude", pattern)]
-    if private:
-        options.append("--private")
+    options = ["--private"] if private else []
     if revision:
         options += ["--revision", revision]
-    return shlex.join(["hf", "upload", repo_id, folder, ".", *options])
+    return shlex.join(["vlnorm", "push", folder, repo_id, *options])

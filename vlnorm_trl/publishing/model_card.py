@@ -1,7 +1,6 @@
 """The model card: what was trained on what, its scores and curves, and an example that runs.
 
-A card is published, so it shows no local path. Of the recipe it shows only what the run folder's `recipe.yaml` holds,
-which has no secrets.
+A card is published, so it shows no local path, and no value of `env` or of the `args` of the user's own code.
 """
 
 import math
@@ -9,6 +8,7 @@ import os
 import re
 import shutil
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,18 +19,19 @@ from huggingface_hub import CardData, EvalResult, ModelCard, ModelCardData
 from .. import shipped
 from ..runs import run_folder
 from ..runs.history import Entry, eval_samples, evaluations, headline_keys
+from . import card_metadata
 from .card_datasets import DatasetName, evaluation_dataset, training_datasets
 from .card_example import Example, with_model_id
 from .curves import CURVES_FILE, evaluation_sets
-from .public_names import hub_model_id, without_local_paths
+from .public_names import hub_model_id, public_recipe, without_local_paths
 
 CARD_FILE = "README.md"
 MAX_SCORE_ROWS = 12
-# These describe the machine that trained, not the training.
-_UNPUBLISHED_KEYS = ("output_dir", "code_folders", "env", "logging_dir", "vllm_server_base_url", "vllm_server_host")
 # TRL's card ends with links to experiment trackers, the libraries' versions and the citations. We keep those.
 _FIRST_SECTION_BY_TRL = "## Training procedure"
 _FULL_MODEL, _ADAPTER, _MERGED = "a fine-tuned version of", "an adapter for", "an adapter merged into"
+_RECIPE_BLOCK = re.compile(r"(## Recipe\n\nTo repeat the run.*\n\n(`{3,})yaml\n)((?:.*\n)*?)(?=\2$)", re.MULTILINE)
+_CHANGE_OF_ARGUMENTS = re.compile(r"^(- after step \d+), .*'args': .*$", re.MULTILINE)
 _NEEDS_PEFT = "The example needs `peft` to be installed. It loads the base model and puts the adapter on it.\n\n"
 
 
@@ -99,6 +100,19 @@ def write_merged_card(adapter: Path, base_model: str, folder: Path, name: str) -
         shutil.copyfile(adapter / CURVES_FILE, folder / CURVES_FILE)
 
 
+def public_card(text: str) -> str:
+    """A stored card, as it may be uploaded. It may be older than these rules, or have been edited."""
+
+    def public_block(block: re.Match[str]) -> str:
+        with suppress(AttributeError, yaml.YAMLError):
+            return block[1] + _recipe_as_yaml(yaml.safe_load(block[3]))
+        return block[1]
+
+    text = _RECIPE_BLOCK.sub(public_block, text)
+    text = _CHANGE_OF_ARGUMENTS.sub(r"\1, settings that include the `args` of code", text)
+    return card_metadata.with_valid_dataset_types(text)
+
+
 def point_example_at(folder: Path, hub_id: str) -> None:
     """Make the example on a folder's card load the model from this repository."""
     if text := _read_card(folder):
@@ -153,18 +167,23 @@ def _eval_results(facts: RunFacts, recipe: Mapping[str, Any]) -> list[EvalResult
         return []
     k = eval_samples([entry])
     set_names: Sequence[str | None] = evaluation_sets(entry) or [None]
-    results = []
+    results: list[EvalResult] = []
     for set_name in set_names:
         prefix = f"eval_{set_name}_" if set_name else "eval_"
         dataset = evaluation_dataset(recipe, set_name) or DatasetName(set_name or "evaluation set")
         questions = entry[prefix + "questions"]
+        dataset_type = card_metadata.dataset_type(dataset.hub_id or without_local_paths(dataset.name))
+        config, split = (None if part in (None, "") else str(part) for part in (dataset.config, dataset.split))
+        # The Hub's client would file two sets that agree in these three under the first one's name.
+        if (dataset_type, config, split) in [(r.dataset_type, r.dataset_config, r.dataset_split) for r in results]:
+            config = without_local_paths(set_name)
         results += [
             EvalResult(
                 task_type="text-generation",
-                dataset_type=without_local_paths(dataset.name),
+                dataset_type=dataset_type,
                 dataset_name=f"{without_local_paths(set_name or dataset.name)} ({questions:.0f} questions)",
-                dataset_config=dataset.config,
-                dataset_split=dataset.split,
+                dataset_config=config,
+                dataset_split=split,
                 metric_type=metric,
                 metric_name=metric.capitalize(),
                 metric_value=round(entry[prefix + metric], 4),
@@ -199,25 +218,36 @@ def _scores(facts: RunFacts) -> str:
 def _changes(run: Path) -> str:
     lines = []
     for change in run_folder.read_changes(run):
-        if published := _published(change["changed"]):
-            lines.append(f"- {' '.join(run_folder.described({**change, 'changed': published}).split())}")
+        old, new = (_published({key: pair[side] for key, pair in change["changed"].items()}) for side in (0, 1))
+        settings = [_described(key, old[key], new[key]) for key in old]
+        if settings:
+            lines.append(" ".join(f"- after step {change['step']}, {', '.join(settings)}".split()))
     explanation = "The run was resumed with other settings. The rest of this page shows the last ones."
     return "\n".join(["## Changes during the run", "", explanation, "", *lines]) if lines else ""
+
+
+def _described(key: str, old: Any, new: Any) -> str:
+    """Withheld values would show no difference, so a key that holds some is only named."""
+    return key if key == "env" or "'args': " in f"{old} {new}" else f"{key} from {old} to {new}"
 
 
 def _recipe(recipe: Mapping[str, Any]) -> str:
     if not recipe:
         return ""
-    text = yaml.safe_dump(_published(recipe), allow_unicode=True, width=120)
+    text = _recipe_as_yaml(recipe)
     fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])
     return (
         "## Recipe\n\nTo repeat the run, save this as a file and pass it to `vlnorm train --config`. "
-        f"Local files are named without their folders.\n\n{fence}yaml\n{text}{fence}"
+        f"Local files are named without their folders, and private values are withheld.\n\n{fence}yaml\n{text}{fence}"
     )
 
 
+def _recipe_as_yaml(recipe: Mapping[str, Any]) -> str:
+    return yaml.safe_dump(_published(recipe), allow_unicode=True, width=120)
+
+
 def _published(values: Mapping[str, Any]) -> dict[str, Any]:
-    return without_local_paths({key: value for key, value in values.items() if key not in _UNPUBLISHED_KEYS})
+    return without_local_paths(public_recipe(values))
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

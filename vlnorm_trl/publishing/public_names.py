@@ -1,20 +1,35 @@
-"""Names that may be published: Hub ids as they are, and of a local path only its last part."""
+"""Names and settings that may be published: Hub ids as they are, and of a local path only its last part."""
 
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
-_REPO_ID = r"\w[\w.-]*/\w[\w.-]*"
+from ..credentials import without_private_values
+
+# These describe the machine that trained, not the training.
+_UNPUBLISHED_KEYS = (
+    "output_dir", "code_folders", "logging_dir", "vllm_server_base_url", "vllm_server_host", "hub_token",
+    "resume_from_checkpoint",
+)  # fmt: skip
+_NAME = r"(?a:\w[\w.-]*)"
+_REPO_ID = f"{_NAME}/{_NAME}"
 _DATA_FILE = re.compile(r"\.(json|jsonl|csv|tsv|parquet|xlsx|gz|arrow)$", re.IGNORECASE)
 _PATH_IN_TEXT = re.compile(r"(?:(?<=file://)|(?<![\w/<.~-]))(~|/[\w.-]+)(?:/[^\s/:,;'\"`]+)+/?")
+
+
+def public_recipe(values: Mapping[str, Any]) -> dict[str, Any]:
+    """What may be published of a recipe. Relative paths stay, so that it still works in the user's project."""
+    of_the_training = {key: value for key, value in values.items() if key not in _UNPUBLISHED_KEYS}
+    return without_local_paths(without_private_values(of_the_training), keep_relative=True)
 
 
 def hub_model_id(name_or_path: str) -> str | None:
     """The Hub id that a model was loaded from, also where it was loaded from a folder of the Hub's cache."""
     if cached := _id_of_cache_folder(name_or_path):
         return cached
-    looks_like_an_id = re.fullmatch(rf"{_REPO_ID}|\w[\w.-]*", name_or_path)  # old models such as gpt2 have no owner
+    looks_like_an_id = re.fullmatch(f"{_REPO_ID}|{_NAME}", name_or_path)  # old models such as gpt2 have no owner
     return name_or_path if looks_like_an_id and not os.path.exists(name_or_path) else None
 
 
@@ -26,18 +41,18 @@ def hub_dataset_id(source: str) -> str | None:
     return source if looks_like_an_id and not os.path.exists(source) else None
 
 
-def without_local_paths(value: Any) -> Any:
+def without_local_paths(value: Any, keep_relative: bool = False) -> Any:
     """Shorten every local path in a string, or in nested lists and mappings, to its last part.
 
     `/home/me/data/train.csv` becomes `train.csv`, also in the middle of a sentence. `openai/gsm8k` stays.
     """
     if isinstance(value, dict):
-        return {without_local_paths(key): without_local_paths(item) for key, item in value.items()}
+        return {without_local_paths(key): without_local_paths(item, keep_relative) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [without_local_paths(item) for item in value]
+        return [without_local_paths(item, keep_relative) for item in value]
     if not isinstance(value, str):
         return value
-    if _is_a_path(value):
+    if _is_a_path(value, keep_relative):
         return _id_of_cache_folder(value) or PureWindowsPath(value).name  # this class splits at either slash
     return _PATH_IN_TEXT.sub(_shortened, value)
 
@@ -47,10 +62,14 @@ def _id_of_cache_folder(path: str) -> str | None:
     return f"{match[1]}/{match[2]}" if match else None
 
 
-def _is_a_path(text: str) -> bool:
+def _is_a_path(text: str, only_absolute: bool) -> bool:
     if "\n" in text:
         return False
-    if re.match(r"(~|\.\.?)/|[A-Za-z]:[/\\]|/[^\s/]+/[^:]+$", text):
+    if re.match(r"~/|[A-Za-z]:[/\\]|/[^\s/]+/[^:]+$", text):
+        return True
+    if only_absolute:
+        return False
+    if text.startswith(("./", "../")):
         return True
     # A relative path is spelled like a Hub id, so the disk or a file's suffix must tell them apart.
     is_on_disk = os.path.exists(text) or ("*" in text and os.path.isdir(os.path.dirname(text.partition("*")[0])))

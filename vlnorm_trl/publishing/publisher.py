@@ -181,7 +181,7 @@ def creating_repository() -> Iterator[None]:
         yield
     except Exception as error:  # the Hub client and its HTTP library have no common base for their errors
         raise InputError(
-            f"The Hub repository cannot be created: {first_line(error)}\n"
+            f"The Hub repository cannot be created: {hub.reason_of(error)}\n"
             "Check `hub_model_id`, the network, and that the token may write."
         ) from error
 
@@ -193,5 +193,5 @@ def failed_upload(
     repo = hub_model_id or args.hub_model_id or Path(args.output_dir).absolute().name
     retry = hub.retry_command(repo, args.output_dir, private, revision or args.hub_revision)
     return RunError(
-        f"The upload failed: {first_line(error)}\nThe model is saved in {args.output_dir}. To retry:\n  {retry}"
+        f"The upload failed: {hub.reason_of(error)}\nThe model is saved in {args.output_dir}. To retry:\n  {retry}"
     )

@@ -4,6 +4,7 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
+from ..credentials import agrees
 from ..errors import InputError
 from ..runs import run_folder
 from ..trl_internals.versions import with_current_names
@@ -20,15 +21,7 @@ _SETTLED = {
     "greater_is_better": "the best score so far comes from the checkpoint",
 }
 _OF_THE_ADAPTER = ("use_peft", "use_rslora", "use_dora", "lora_")
-_NOT_OF_THE_TRAINING = (
-    "output_dir",
-    "run_name",
-    "report_to",
-    "disable_tqdm",
-    "push_to_hub",
-    "hub_model_id",
-    "code_folders",
-)
+_NOT_OF_THE_TRAINING = ("output_dir", "run_name", "report_to", "disable_tqdm", "push_to_hub", "hub_model_id")
 
 
 def changes_on_resuming(recipe: Recipe, checkpoint: Path | None) -> list[dict[str, Any]]:
@@ -68,7 +61,7 @@ def _differences(before: dict[str, Any], now: dict[str, Any]) -> dict[str, list[
     changed = {}
     for key in sorted((before | now).keys() - set(_NOT_OF_THE_TRAINING)):
         old, new = (settings.get(key, defaults.get(key)) for settings in (before, now))
-        if old != new:
+        if not agrees(old, new):
             changed[key] = [old, new]
     return changed
 

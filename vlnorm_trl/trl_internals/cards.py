@@ -1,10 +1,14 @@
-"""Read the model card that TRL would write."""
+"""Read the model card that TRL would write, and take over the Trainer's uploads."""
 
+import copy
 import tempfile
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import transformers.trainer
 from huggingface_hub import ModelCard
 from trl import GRPOTrainer
 
@@ -24,3 +28,11 @@ def card_by_trl(trainer: GRPOTrainer, create_card: Callable[..., None], cites_gr
     ):
         create_card(**options)
         return ModelCard.load(Path(folder, "README.md"))
+
+
+def uploading_with(upload_folder: Callable[..., Any]) -> AbstractContextManager[Any]:
+    """The Trainer uploads its folders as they are. Send them through `upload_folder`, which takes the client first."""
+    client = transformers.trainer.hf_api()
+    stand_in = copy.copy(client)
+    stand_in.upload_folder = partial(upload_folder, client)
+    return shadowed(transformers.trainer, hf_api=lambda: stand_in)

@@ -1,0 +1,74 @@
+"""The one way in which a folder goes to the Hub, for `vlnorm push` and for the trainer."""
+
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any
+
+from huggingface_hub import HfApi
+
+from ..ranks import logger
+from . import card_metadata, public_files
+from .hub import reason_of
+from .model_card import CARD_FILE
+
+
+def upload_folder(
+    api: HfApi,
+    folder_path: str | Path,
+    run_as_future: bool = False,
+    on_start: Callable[[list[Path]], None] = lambda files: None,
+    **options: Any,
+) -> Any:
+    """As `api.upload_folder`, but with only what may be published of each file.
+
+    Args:
+        api: The Hub's client.
+        folder_path: A model's folder, or a checkpoint.
+        run_as_future: Whether to upload in the background.
+        on_start: Called with the files, just before they are sent.
+        **options: Passed on to `api.upload_folder`, such as `repo_id`.
+
+    Returns:
+        The commit, or a future of it.
+    """
+    if run_as_future:
+        future = api.run_as_future(upload_folder, api, folder_path, on_start=on_start, **options)
+        future.add_done_callback(_warn_of_failure)
+        return future
+    with tempfile.TemporaryDirectory() as staging:
+        on_start(public_files.stage(Path(folder_path), Path(staging)))
+        while True:
+            try:
+                return api.upload_folder(folder_path=staging, **options)
+            except Exception as error:  # the Hub client and its HTTP library have no common base for their errors
+                if not _drop_refused_metadata(Path(staging, CARD_FILE), reason_of(error)):
+                    raise
+
+
+def warn_of_a_local_base(folder: Path) -> None:
+    if base := public_files.local_base_of(folder):
+        logger.warning(
+            f"The adapter's config names its base model by the path {base}, so it loads only where that path exists. "
+            "To share the model, upload what `vlnorm merge` writes."
+        )
+
+
+def _drop_refused_metadata(card: Path, reason: str) -> bool:
+    """A card's metadata must never cost the upload. Returns whether the card has changed, so that a retry may work."""
+    if "metadata" not in reason.lower() or not card.is_file():
+        return False
+    text = card.read_text(encoding="utf-8")
+    shorter, dropped = card_metadata.without_refused(text, reason)
+    if shorter == text:
+        return False
+    logger.warning(f"The Hub refused the card's metadata:\n{reason}\nThe card is uploaded without {dropped}.")
+    card.write_text(shorter, encoding="utf-8")
+    return True
+
+
+def _warn_of_failure(upload: Future[Any]) -> None:
+    """The Trainer never looks at the result of a checkpoint's upload."""
+    if not upload.cancelled() and (error := upload.exception()):
+        logger.warning(f"An upload in the background failed: {reason_of(error)}")
