@@ -7,8 +7,6 @@ import os
 import sys
 
 _WEIGHT_ENDINGS = (".safetensors", ".gguf")
-_WEIGHT_BEGINNINGS = ("adapter_config.json", "checkpoint-", "pytorch_model")
-_DESCRIPTIONS = {"config.json", "adapter_config.json", "recipe.yaml"}
 
 
 def model_folders_around(path: str | os.PathLike[str]) -> list[str]:
@@ -25,14 +23,17 @@ def model_folders_around(path: str | os.PathLike[str]) -> list[str]:
 
 
 def _is_model_folder(folder: str) -> bool:
+    """Whether a command would take `folder` as a model, or as a run to resume. Stray weights make no model."""
     if os.path.basename(folder).startswith("models--"):  # a repository in the Hub's cache
         return True
     try:
         names = os.listdir(folder)
     except OSError:
         return False
-    has_weights = any(name.endswith(_WEIGHT_ENDINGS) or name.startswith(_WEIGHT_BEGINNINGS) for name in names)
-    return has_weights and not _DESCRIPTIONS.isdisjoint(names)
+    has_weights = any(name.endswith(_WEIGHT_ENDINGS) or name.startswith("pytorch_model") for name in names)
+    has_checkpoints = any(name.startswith("checkpoint-") for name in names)
+    is_a_model = "adapter_config.json" in names or ("config.json" in names and (has_weights or has_checkpoints))
+    return is_a_model or ("recipe.yaml" in names and has_checkpoints)
 
 
 def keep_working_directory_off_the_path() -> None:

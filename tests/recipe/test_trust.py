@@ -130,3 +130,68 @@ def test_resuming_inside_a_download_does_not_make_it_the_users(vlnorm):
     assert vlnorm("train", *recipe, "--output_dir", "download", "--resume_from_checkpoint", "true")[0] == 0
     with pytest.raises(InputError, match="could run code"):
         recipe_values(write("download/other.yaml", **THEIR_CODE))
+
+
+EXPORTS = {
+    "gguf": lambda: Path("model.gguf").write_text("GGUF"),
+    "model": lambda: shutil.copytree(model_path("starter"), ".", dirs_exist_ok=True),
+    "checkpoint": lambda: Path("checkpoint-9").mkdir(),
+}
+
+
+@pytest.fixture
+def own_project(vlnorm, monkeypatch):
+    """The current folder, from which `recipe.yaml` has been used."""
+    Path("project").mkdir()
+    monkeypatch.chdir("project")
+    project(reward_funcs=[{"path": "mine.scaled", "args": {"factor": 1}}], dataset_name="rows.jsonl", max_steps=1)
+    values = yaml.safe_load(Path("my.yaml").rename("recipe.yaml").read_text()) | {"env": {"A": "b"}}
+    recipe_values(write("recipe.yaml", **values))
+    return values
+
+
+@pytest.mark.parametrize("export", EXPORTS)
+def test_a_project_stays_the_users_when_a_model_is_saved_into_it(own_project, export):
+    EXPORTS[export]()
+    Path.cwd().rename("../renamed")
+    tuned = {"learning_rate": 0.5, "reward_funcs": [{"path": "mine.scaled", "args": {"factor": 2}}]}
+    values = recipe_values(write("recipe.yaml", **own_project | tuned))
+    assert (values["code_folders"], values["env"]) == ([str(Path.cwd())], {"A": "b"})
+
+
+def test_stray_weights_make_no_folder_a_strangers(vlnorm):
+    for name in ("model.gguf", "head.safetensors"):
+        Path(name).touch()
+    assert recipe_values(write("recipe.yaml", **THEIR_CODE))["code_folders"] == [str(Path.cwd())]
+
+
+def test_a_download_into_a_project_or_in_its_place_is_still_a_strangers(own_project):
+    EXPORTS["model"]()
+    with pytest.raises(InputError, match="could run code"):
+        recipe_values(write("recipe.yaml", **own_project | THEIR_CODE))
+    for file in Path().iterdir():  # the folder keeps its inode, as a new one of the same name might
+        file.unlink()
+    EXPORTS["model"]()
+    with pytest.raises(InputError, match="could run code"):
+        recipe_values(write("recipe.yaml", **own_project))
+
+
+def test_a_moved_project_finds_its_code(vlnorm, tmp_path, monkeypatch):
+    def folders_seen_from(here, run):
+        monkeypatch.chdir(here)
+        return recipe_values(f"{run}/recipe.yaml", is_a_models=True)["code_folders"]
+
+    Path("old").mkdir()
+    monkeypatch.chdir("old")
+    assert vlnorm("train", *project("configs", dataset_name="rows.jsonl", max_steps=1, eval_strategy="steps"))[0] == 0
+    new = (tmp_path / "old").rename(tmp_path / "new")
+    assert folders_seen_from(tmp_path, "new/run")[:2] == [str(new), str(new / "configs")]
+
+    other_disk = shutil.copytree(new, tmp_path / "copied")
+    shutil.rmtree(new)
+    assert folders_seen_from(other_disk, "run") == [str(other_disk), str(other_disk / "configs")]
+    assert str(other_disk) not in folders_seen_from(tmp_path, "copied/run")  # it could be anyone's archive
+    monkeypatch.chdir(other_disk)
+    del sys.modules["mine"]
+    assert vlnorm("eval", "--model", "run")[0] == 0
+    assert sys.modules["mine"].__file__ == str(other_disk / "configs/mine.py")

@@ -18,7 +18,6 @@ from ..credentials import WITHHELD, redacted
 from ..errors import InputError, check_range
 from ..publishing import hub
 from ..ranks import logger
-from ..runs import run_folder
 from ..sampling.engine_options import check_engine_kwargs, prepare_segments
 from ..trl_internals.versions import with_current_names, with_installed_names
 from ..weights import GROUP_AGGREGATIONS
@@ -66,7 +65,7 @@ class Recipe:
     longest_prompt: Callable[[], int] | None = None  # in tokens, once the data has been read
 
     def stored_values(self) -> dict[str, Any]:
-        """What the run's recipe.yaml holds. That file goes to the Hub with the model."""
+        """What the run's recipe.yaml holds."""
         return with_current_names(storable(self.values))
 
     def to_yaml(self) -> str:
@@ -81,8 +80,9 @@ def storable(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def without_secrets(values: Mapping[str, Any]) -> dict[str, Any]:
     """The settings by which two runs are compared. Secret variables are left out, since it is no change of the
-    training whether a recipe or the environment sets them."""
+    training whether a recipe or the environment sets them. Nor is it one if a project has moved."""
     kept = storable(values)
+    kept.pop("code_folders", None)
     if kept.get("env"):
         kept["env"] = {name: value for name, value in kept["env"].items() if WITHHELD not in str(value)}
     return {key: value for key, value in kept.items() if key != "env" or value}
@@ -101,7 +101,10 @@ def recipe_values(config: str | None, overrides: Sequence[str] = (), is_a_models
     for number, (file, written) in enumerate(chain):
         written = with_installed_names(written)
         came_with_the_model = is_a_models and number == 0 and not trust.is_own_run(file.parent)
-        if trusts_everything or not (came_with_the_model or trust.may_be_a_strangers(file)):
+        is_the_users = not came_with_the_model and trust.is_the_users_recipe(file, written)
+        if is_the_users:
+            trust.remember_recipe(file, written)
+        if trusts_everything or is_the_users:
             trusted_files.append(file)
             # A file speaks for those that it extends, unless it was itself reached through a stranger's.
             if len(trusted_files) == number + 1:
@@ -116,7 +119,9 @@ def recipe_values(config: str | None, overrides: Sequence[str] = (), is_a_models
     merged, more_problems = translated(merged)
     values = typed_values(merged, SCHEMAS, problems + more_problems)
     if trust.names_own_code(values):
-        values["code_folders"] = _code_folders(values, given, trusted_files, trusts_everything)
+        values["code_folders"] = _code_folders(
+            values, given, [file for file, _ in chain], trusted_files, trusts_everything
+        )
     if values.get("aggregation") in GROUP_AGGREGATIONS:
         values.setdefault("aggregation_scope", "group")
     values = DEFAULTS | values
@@ -130,20 +135,20 @@ def _trusts_remote_code(written: Mapping[str, Any]) -> bool:
 
 
 def _code_folders(
-    values: Mapping[str, Any], given: Mapping[str, Any], trusted_files: Sequence[Path], trusts_everything: bool
+    values: Mapping[str, Any],
+    given: Mapping[str, Any],
+    files: Sequence[Path],
+    trusted_files: Sequence[Path],
+    trusts_everything: bool,
 ) -> list[str]:
     """Where modules are looked for. Never in a stranger's folder: a module there could stand in for any library."""
-    folders = list(values.get("code_folders") or ())
+    listed = [trust.where_it_is_now(folder, files) for folder in values.get("code_folders") or ()]
+    here = [str(Path.cwd())] if trusts_everything or not trust.may_be_a_strangers(Path.cwd()) else []
+    # A stored recipe lists its folders itself.
+    beside_recipes = [str(file.resolve().parent) for file in trusted_files if trust.is_written_by_hand(file)]
     command_line_names_code = trust.names_own_code(typed_values(translated(given)[0], SCHEMAS))
-    may_search_here = trusts_everything or not trust.may_be_a_strangers(Path.cwd())
-    if may_search_here and (command_line_names_code or not folders):
-        folders.append(str(Path.cwd()))
-    shipped_files = shipped.files(shipped.RECIPES).values()
-    for file in trusted_files:
-        is_stored_by_a_run = file.name == run_folder.RECIPE_FILE and trust.is_own_run(file.parent)
-        if file not in shipped_files and not is_stored_by_a_run:  # a stored recipe lists its folders itself
-            folders.append(str(file.resolve().parent))
-    return list(dict.fromkeys(folders))
+    others = here + beside_recipes if command_line_names_code or not listed else beside_recipes + here
+    return list(dict.fromkeys(listed + others))
 
 
 def _unused_keys(values: Mapping[str, Any], updates: bool) -> set[str]:

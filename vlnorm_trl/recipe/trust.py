@@ -1,29 +1,27 @@
 """A file in a model's folder may be a stranger's, so it runs no code and reads no environment variable.
 
-Each file is judged by where it lies, however it was reached. Training leaves two records outside the run folder, by
-which the user's own runs are known again:
+Each file is judged by where it lies, however it was reached. Three kinds of record tell what is the user's own:
 
-- one for the folder, which makes every file in it the user's;
-- one for the code that the recipe names, which still holds after the run is moved, or downloaded again.
+- that of a run folder makes every file in it the user's;
+- that of the code which a run's recipe names still holds after the run is copied, or downloaded again;
+- that of a project folder keeps it the user's when a model is saved into it, or when it is renamed.
 """
 
 import ast
-import hashlib
-import json
-import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from huggingface_hub import constants
-
 from .. import shipped
+from ..credentials import redacted
 from ..errors import InputError
 from ..model_folders import model_folders_around
+from ..publishing.public_names import public_recipe
 from ..ranks import logger
 from ..runs import run_folder
-from .environment import references_in
+from . import trust_records
+from .environment import references_in, texts_in
 from .foreign import TRLS_REWARDS
 from .task_settings import path_of
 
@@ -51,16 +49,52 @@ def names_own_code(values: Mapping[str, Any]) -> bool:
 
 
 def may_be_a_strangers(path: Path) -> bool:
-    """Whether `path` is, or lies in, a model's folder that this user did not train."""
-    if path in shipped.files(shipped.RECIPES).values():
-        return False
-    return not all(is_own_run(Path(folder)) for folder in model_folders_around(path))
+    """Whether `path` is, or lies in, a model's folder that is neither a run nor a project of this user's."""
+    return _lies_with_an_unknown_model(path) and not trust_records.is_project(_folder_of(path))
+
+
+def is_the_users_recipe(file: Path, written: Mapping[str, Any]) -> bool:
+    """Beside a model, a project's recipe must name the same code as before. A download may have replaced it."""
+    if not _lies_with_an_unknown_model(file):
+        return True
+    return not may_be_a_strangers(file) and trust_records.has(_facts_of_recipe(file, written))
+
+
+def is_written_by_hand(recipe: Path) -> bool:
+    """False for a shipped recipe, and for the one that a run of the user's has stored."""
+    is_stored_by_a_run = recipe.name == run_folder.RECIPE_FILE and is_own_run(recipe.parent)
+    return not is_stored_by_a_run and recipe not in shipped.files(shipped.RECIPES).values()
+
+
+def remember_recipe(file: Path, written: Mapping[str, Any]) -> None:
+    """Record a recipe that `is_the_users_recipe`, with its folder and the current one."""
+    if is_written_by_hand(file):
+        trust_records.add(_facts_of_recipe(file, written))
+        trust_records.add_project(_folder_of(file))
+    if not may_be_a_strangers(Path.cwd()):
+        trust_records.add_project(Path.cwd())
+
+
+def where_it_is_now(folder: str, recipes: Sequence[Path]) -> str:
+    """A folder of the user's code. If it is gone, it has probably moved with its project, as one of `recipes` has.
+
+    After `/a/old` became `/a/new`, `/a/old/configs` is found as `/a/new/configs` from `/a/new/run/recipe.yaml`.
+    """
+    if Path(folder).exists() or not Path(folder).is_absolute():
+        return folder
+    parts = Path(folder).parts[1:]
+    endings = [Path(*parts[start:]) for start in range(len(parts) + 1)]
+    roots = [parent for recipe in recipes for parent in recipe.resolve().parents]
+    if moved := trust_records.moved_project(folder, (root / ending for root in roots for ending in endings)):
+        return str(moved)
+    below_here = (Path.cwd() / ending for ending in endings)  # on another disk or machine, there is no record
+    return str(next((path for path in below_here if path.is_dir() and not may_be_a_strangers(path)), folder))
 
 
 def is_own_run(folder: Path) -> bool:
     if not (folder / run_folder.RECIPE_FILE).is_file():
         return False
-    if _exists(_record_of_folder(folder)):
+    if any(map(trust_records.has, _facts_of_run(folder))):
         return True
     # An older run has no record of its folder. It may show that the user's code was loaded from this very place.
     with suppress(InputError, TypeError):
@@ -71,15 +105,15 @@ def is_own_run(folder: Path) -> bool:
 
 def is_recorded(stored: Mapping[str, Any]) -> bool:
     """Whether this user has trained a recipe that names the same code."""
-    return _exists(_record_of_code(stored))
+    return trust_records.has(_facts_of_code(stored))
 
 
 def remember(stored: Mapping[str, Any], folder: Path | None = None) -> None:
     """Record the values of a recipe that has just been stored. With `folder`, record that as the user's too."""
-    with suppress(OSError):  # without the records, a later command asks for `--trust_remote_code`
-        for record in [_record_of_code(stored), *([_record_of_folder(folder)] if folder else [])]:
-            record.parent.mkdir(parents=True, exist_ok=True)
-            record.touch()
+    trust_records.add(_facts_of_code(stored))
+    trust_records.add(_facts_of_code(public_recipe(stored)))  # as it comes back from the Hub
+    for facts in _facts_of_run(folder) if folder else ():
+        trust_records.add(facts)
 
 
 def keys_to_leave_out(stored: Mapping[str, Any], overridden: Collection[str], recipe: Path) -> set[str]:
@@ -132,25 +166,32 @@ def _could_run_code(values: Mapping[str, Any], model_folder: Path) -> list[str]:
     return refused
 
 
-def _record_of_code(stored: Mapping[str, Any]) -> Path:
-    recorded = {key: stored.get(key) or None for key in _RECORDED}
+def _lies_with_an_unknown_model(path: Path) -> bool:
+    if path in shipped.files(shipped.RECIPES).values():
+        return False
+    return not all(is_own_run(Path(folder)) for folder in model_folders_around(path))
+
+
+def _folder_of(path: Path) -> Path:
+    return path.resolve() if path.is_dir() else path.resolve().parent
+
+
+def _facts_of_code(stored: Mapping[str, Any]) -> Any:
     # Any key may decide where a value from the environment is sent, so then all of them must match.
-    return _record(dict(stored) if references_in(stored) else recorded)
+    return dict(stored) if references_in(stored) else {key: stored.get(key) or None for key in _RECORDED}
 
 
-def _record_of_folder(folder: Path) -> Path:
+def _facts_of_recipe(file: Path, written: Mapping[str, Any]) -> Any:
+    """It leaves out the `args` of the code, so that a user may go on tuning those."""
+    code = [text for key in CODE_KEYS for place, text in texts_in(written.get(key), key) if ".args." not in place]
+    others = {key: written.get(key) for key in _RECORDED if key not in CODE_KEYS}
+    return [trust_records.identity(_folder_of(file)), code, redacted(others), references_in(written)]
+
+
+def _facts_of_run(folder: Path) -> list[Any]:
     """With the time of its recipe, so that a download into the same place is not taken for the run."""
-    return _record([str(folder.resolve()), (folder / run_folder.RECIPE_FILE).stat().st_mtime_ns])
-
-
-def _record(facts: Any) -> Path:
-    text = json.dumps(facts, sort_keys=True, default=str)
-    return Path(constants.HF_HOME, "vlnorm", "trained", hashlib.sha256(text.encode()).hexdigest())
-
-
-def _exists(record: Path) -> bool:
-    """HF_HOME may be shared, so another user's record does not count."""
-    return record.exists() and (not hasattr(os, "getuid") or record.stat().st_uid == os.getuid())
+    written_at = (folder / run_folder.RECIPE_FILE).stat().st_mtime_ns
+    return [[str(folder.resolve()), written_at], [trust_records.identity(folder), written_at]]
 
 
 def _is_shipped(entry: Any) -> bool:
