@@ -3,7 +3,7 @@
 import hashlib
 import json
 import random
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -28,15 +28,17 @@ class QuestionRecord:
     trained: set[str] = field(default_factory=set)  # of the training sets
     held_out: set[str] = field(default_factory=set)
     not_drawn: set[str] = field(default_factory=set)  # those of `trained` for which surely nothing was sampled yet
+    scored: set[str] = field(default_factory=set)  # those of `held_out` that `max_eval_questions` has picked
 
     def __or__(self, other: "QuestionRecord") -> "QuestionRecord":
         trained = self.trained | other.trained
         not_drawn = trained - self.only_drawn().trained - other.only_drawn().trained
-        return QuestionRecord(trained, (self.held_out | other.held_out) - trained, not_drawn)
+        held_out = (self.held_out | other.held_out) - trained
+        return QuestionRecord(trained, held_out, not_drawn, (self.scored | other.scored) & held_out)
 
     def only_drawn(self) -> "QuestionRecord":
         """For a run that goes no further, so that the rest of its training set stays unseen."""
-        return QuestionRecord(self.trained - self.not_drawn, self.held_out)
+        return QuestionRecord(self.trained - self.not_drawn, self.held_out, scored=self.scored)
 
     def save(self, folder: Path) -> None:
         stored = {"format_version": FORMAT_VERSION, **{name: sorted(digests) for name, digests in vars(self).items()}}
@@ -48,7 +50,8 @@ class QuestionRecord:
             stored = json.loads(file.read_text(encoding="utf-8"))
             if stored["format_version"] > FORMAT_VERSION:
                 raise ValueError("it was written by a newer vlnorm-trl")
-            return cls(set(stored["trained"]), set(stored["held_out"]), set(stored["not_drawn"]))
+            scored = set(stored.get("scored", ()))
+            return cls(set(stored["trained"]), set(stored["held_out"]), set(stored["not_drawn"]), scored)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{file} cannot be read: {first_line(error)}") from error
 
@@ -60,10 +63,17 @@ class QuestionLog:
         record: The model's record, with this run's training set counted as drawn.
         drawn_before: The fingerprints of the questions that were drawn before this command.
         train: This run's training set.
+        has_trained: Says whether this command has taken a step. A finished run that is resumed takes none.
     """
 
-    def __init__(self, record: QuestionRecord, drawn_before: set[str], train: TaskData | None) -> None:
-        self.record, self._drawn_before, self._train = record, drawn_before, train
+    def __init__(
+        self,
+        record: QuestionRecord,
+        drawn_before: set[str],
+        train: TaskData | None,
+        has_trained: Callable[[], bool] = lambda: True,
+    ) -> None:
+        self.record, self._drawn_before, self._train, self._has_trained = record, drawn_before, train, has_trained
         self._prompts: set[bytes] = set()  # this rank's
 
     def note(self, rows: Iterable[Mapping[str, Any]]) -> None:
@@ -77,7 +87,7 @@ class QuestionLog:
 
     def _not_drawn(self, prompts: set[bytes]) -> set[str]:
         # A subclass may score its rows in its own way or rewrite their prompts, and an environment may write them.
-        if not prompts or not prompts <= self._fingerprints_by_prompt.keys():
+        if (self._has_trained() and not prompts) or not prompts <= self._fingerprints_by_prompt.keys():
             return set()
         drawn = {digest for prompt in prompts for digest in self._fingerprints_by_prompt[prompt]}
         return self.record.trained - self._drawn_before - drawn
@@ -114,25 +124,42 @@ def standard_choice(count: int) -> list[int]:
     return random.Random(0).sample(range(count), size)
 
 
-def split(data: TaskData, record: QuestionRecord, is_streamed: bool) -> tuple[TaskData, TaskData]:
-    """The training rows, and one row for each held-out question. A question's repeats are in neither."""
+def split(
+    data: TaskData, record: QuestionRecord, is_streamed: bool, starts_a_stage: bool = False
+) -> tuple[TaskData, TaskData]:
+    """The training rows, and one row for each held-out question. A question's repeats are in neither.
+
+    A run keeps the questions that it has held out, however its data is edited, so that all of its scores are of one
+    set. A next stage starts a curve of its own, so it adds to them if its data is larger.
+    """
     questions = checks.rows_by_question(data)
     # However much of a stream is read, the same questions are held out.
     candidates = [rows for rows in questions if rows[0] < HELD_OUT_AMONG] if is_streamed else questions
     if len(candidates) < 2:
         raise InputError(f"{data.name} has one question, too few to hold some out. Set `eval_datasets`.")
-    chosen = standard_choice(len(candidates))
-    trained_rows = rows_among(data, record.trained)
-    notes = ["Held out from training, since there is no test split and no `eval_datasets`."]
-    if any(trained_rows.intersection(candidates[number]) for number in chosen):
-        notes.append("The model was trained on some of the usual ones, so other models may be scored on others.")
-        chosen = _untrained_choice(candidates, chosen, trained_rows, rows_among(data, record.held_out))
-    if not chosen:
+    usual = sorted(standard_choice(len(candidates)))
+    trained_rows, held_out_rows = rows_among(data, record.trained), rows_among(data, record.held_out)
+
+    held = [rows for rows in questions if held_out_rows.intersection(rows) and trained_rows.isdisjoint(rows)]
+    if starts_a_stage or not held:
+        held = [candidates[n] for n in sorted(_untrained_choice(candidates, usual, trained_rows, held_out_rows))]
+    if not held:
         raise nothing_left_to_hold_out(data)
-    held = [candidates[number] for number in sorted(chosen)]
+
     test = data.keep([rows[0] for rows in held])
-    test.notes = notes
+    test.notes = ["Held out from training, since there is no test split and no `eval_datasets`."]
+    if held != [candidates[number] for number in usual]:
+        test.notes.append("They follow from what this model was trained on, so other models may be scored on others.")
+    if not starts_a_stage and not record.held_out <= fingerprints_of(data):
+        test.notes.append("Some that the run held out are no longer in the data, so earlier scores are of another set.")
     return without_rows(data, (row for rows in held for row in rows)), test
+
+
+def first_questions(data: TaskData, count: int, record: QuestionRecord) -> TaskData:
+    """`count` rows for `max_eval_questions`. Held-out questions that the run has scored stay, in any order of rows."""
+    scored = rows_among(data, record.scored)
+    by_preference = sorted(range(len(data.places)), key=lambda row: row not in scored)
+    return data.keep(sorted(by_preference[:count]))
 
 
 def _untrained_choice(
