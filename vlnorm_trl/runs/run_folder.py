@@ -202,9 +202,21 @@ def is_finished(run: Path) -> bool:
 
 
 def holds_results(run: Path) -> bool:
-    """Whether a new run here would overwrite a model, a checkpoint or a history."""
+    """Whether a new run here would overwrite a model, a checkpoint or the history of a step.
+
+    A run that failed before its first step leaves none of these, though it may have logged an evaluation at step 0.
+    """
     has_model = is_finished(run) or any(run.glob("*.safetensors"))
-    return has_model or bool(checkpoints(run)) or (run / METRICS_FILE).exists()
+    return has_model or bool(checkpoints(run)) or _has_logged_a_step(run / METRICS_FILE)
+
+
+def _has_logged_a_step(metrics: Path) -> bool:
+    try:
+        return any(json.loads(line)["step"] for line in metrics.read_bytes().splitlines())
+    except FileNotFoundError:
+        return False
+    except (KeyError, TypeError, ValueError):  # it is some other program's file
+        return True
 
 
 def recipe_of(model: str) -> Path | None:
