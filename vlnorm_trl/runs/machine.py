@@ -1,8 +1,10 @@
 """What the machine decides, and what a run needs of it."""
 
+import logging
 import socket
 import time
 import uuid
+import warnings
 from pathlib import Path
 
 import torch
@@ -41,6 +43,20 @@ def fit_to_machine(args: VLNormGRPOConfig, loads_a_model: bool) -> None:
         if args.process_index == 0:
             logger.warning("vLLM's sleep mode needs a GPU. Running without it.")
         args.vllm_enable_sleep_mode = False
+    if args.deepspeed_plugin:
+        _hide_idle_warnings_of_deepspeed()
+
+
+def _hide_idle_warnings_of_deepspeed() -> None:
+    """A user can do nothing about either, and neither changes a result."""
+    # DeepSpeed calls collectives that torch has renamed. Every rank would say so at every step.
+    warnings.filterwarnings("ignore", r"`torch\.distributed\.\w+` is deprecated", FutureWarning)
+    logging.getLogger("accelerate.accelerator").addFilter(_is_not_about_accumulation)
+
+
+def _is_not_about_accumulation(record: logging.LogRecord) -> bool:
+    """The Trainer counts micro-batches itself, so it always tells Accelerate that there is one to a step."""
+    return "GradientAccumulationPlugin has 1," not in record.getMessage()
 
 
 def keep_adapters_in_float32(model: torch.nn.Module, given: dict[str, torch.Tensor]) -> None:
