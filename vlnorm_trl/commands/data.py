@@ -32,8 +32,12 @@ def run(options: Namespace) -> None:
     first = data.dataset[0]
     lines = [f"{data.name}: {len(data.places):,} rows", "", "Columns:"]
     lines += [f"  {name} <- {path}" for name, path in data.columns.items()]
+    if data.template_columns:
+        lines.append(f"  filled into the template: {', '.join(data.template_columns)}")
     if extras := [name for name in first if name != "prompt" and name not in data.columns]:
         lines.append(f"  also passed to rewards: {', '.join(extras)}")
+    if spellings := data.other_spellings():
+        lines.append(f"  rewards may also spell them: {', '.join(spellings)}")
     origin = "from the data" if "prompt" in data.columns else "from the template"
     lines += ["", f"First prompt, {origin}:", as_dialogue(first["prompt"]), ""]
     lines += [f"Its {name}: {first[name]}" for name in task.definition.reward_fields]

@@ -1,7 +1,8 @@
 """What to know about data before training on it. Each check leaves a note with a count and examples."""
 
 import io
-from collections.abc import Collection, Hashable
+import itertools
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 from vlnorm_rewards import uncheckable_golds
@@ -17,6 +18,17 @@ def note_uncheckable_golds(data: TaskData) -> None:
         golds = data.values("answer")
         what = "kept with a gold answer that the verifier cannot read, so only the same text is accepted"
         data.note_rows(uncheckable_golds(golds), what, golds.__getitem__)
+
+
+def check_same_template_columns(sets: Sequence[TaskData]) -> None:
+    """Braces that one set fills in must not stay in the prompts of another."""
+    for data, other in itertools.permutations(sets, 2):
+        if len(data.template_columns) < len(other.template_columns):
+            path = next(path for path in other.template_columns if path not in data.template_columns)
+            raise InputError(
+                f"`prompt_template` names the column `{path}`, which {other.name} has and {data.name} lacks. Add it "
+                "there, or take it out of the template. If those braces are meant as text, set `fill_columns: false`."
+            )
 
 
 class Renderer(NamedTuple):
@@ -76,7 +88,7 @@ def drop_long_prompts(data: TaskData, renderer: Renderer, limit: int) -> TaskDat
 def rows_by_question(data: TaskData) -> list[list[int]]:
     """The rows of each distinct question, in the order in which they first appear."""
     rows: dict[Hashable, list[int]] = {}
-    for index, key in enumerate(_identities(data, _kind(data.columns))):
+    for index, key in enumerate(_identities(data, _kind(data))):
         rows.setdefault(key, []).append(index)
     return list(rows.values())
 
@@ -86,12 +98,14 @@ def note_repeats(data: TaskData) -> None:
     data.note_rows(sorted(first), "kept, though an earlier row has the same question", lambda i: data.places[first[i]])
 
 
-def _kind(columns: Collection[str]) -> str:
-    return next((column for column in ("nums", "question") if column in columns), "prompt")
+def _kind(*sets: TaskData) -> str:
+    """What tells the questions of these sets apart. A bare question does not, if the template adds other columns."""
+    fields = ("nums",) if any(data.template_columns for data in sets) else ("nums", "question")
+    return next((field for field in fields if all(field in data.columns for data in sets)), "prompt")
 
 
 def note_overlap(test: TaskData, train: TaskData) -> None:
-    kind = _kind(set(test.columns) & set(train.columns))
+    kind = _kind(test, train)
     seen, keys = set(_identities(train, kind)), _identities(test, kind)
     repeats = [index for index, key in enumerate(keys) if key in seen]
     test.note_rows(repeats, "kept, though the training set has the same question", keys.__getitem__)

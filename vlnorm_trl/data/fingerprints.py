@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,19 @@ def of_row(row: Mapping[str, Any], found_fields: Collection[str]) -> tuple[str, 
         forms.append(_text_of(row["prompt"]))
     if not forms:  # an environment writes the prompt from the whole row
         forms.append(json.dumps({key: row[key] for key in row if key != "prompt"}, sort_keys=True, default=str))
+    return _digests(forms, row)
+
+
+def of_templated_row(parts: Sequence[str], cells: Mapping[str, Any]) -> tuple[str, ...]:
+    """For a question that a template builds from several columns: a digest of those parts, and one of all its cells.
+
+    By the second, the row is known again under a template that names other columns.
+    """
+    filled = {key.strip().lower(): str(cell) for key, cell in cells.items() if key not in IMAGE_COLUMNS}
+    return _digests(["\n".join(parts), json.dumps(filled, sort_keys=True)], cells)
+
+
+def _digests(forms: Sequence[str], row: Mapping[str, Any]) -> tuple[str, ...]:
     images = b"".join(_image_identity(row.get(column)) for column in IMAGE_COLUMNS)
     return tuple(_digest(form, images) for form in forms)
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -49,17 +49,9 @@ def same_name(one: str, other: str) -> bool:
     return one.strip().lower() == other.strip().lower()
 
 
-def choose_columns(
-    task: Task,
-    samples: Sequence[Any],
-    mapping: Mapping[str, str],
-    has_template: bool,
-    name: str,
-    has_environment: bool = False,
-) -> dict[str, str]:
-    """The path of each field. It has `prompt` only if the prompts are already written and are to be used."""
+def find_fields(task: Task, samples: Sequence[Any], mapping: Mapping[str, str], name: str) -> dict[str, str]:
+    """The path of each of the task's fields that the data has, and of `prompt`."""
     fields = ("prompt", *task.prompt_fields, *task.reward_fields)
-    present = list(dict.fromkeys(key for record in samples for key in top_level(record)))
     found = {}
     for field in mapping:
         check_choice("dataset_columns", field, dict.fromkeys(fields))
@@ -68,26 +60,36 @@ def choose_columns(
         if path := next((p for p in paths if any(_fits(field, lookup(record, p)) for record in samples)), None):
             found[field] = path
         elif field in mapping:
+            present = column_names(samples)
             raise InputError(f"{name} has no column `{mapping[field]}`. {nearest(mapping[field], present)}")
-
-    can_render = bool(task.prompt_fields) and all(field in found for field in task.prompt_fields)
-    if can_render and "prompt" not in mapping and (has_template or "question" in mapping):
-        found.pop("prompt", None)
-    if has_template and "prompt" in found:
-        raise InputError(
-            f"The prompts of {name} are already written, so `prompt_template` would wrap them twice. Remove it, or "
-            "name the column of bare questions in `dataset_columns`."
-        )
-    if has_environment and not (can_render or has_template):
-        found.setdefault("prompt", "prompt")  # any row may have one, and none needs to
-    needed_for_prompt = () if "prompt" in found else task.prompt_fields or ("prompt",)
-    for field in (*needed_for_prompt, *task.reward_fields):
-        if field not in found:
-            raise InputError(
-                f"{name} has no column for `{field}` that holds a value. Its columns are: {', '.join(present)[:300]}. "
-                f"Name the right one with `dataset_columns: {{{field}: COLUMN}}`."
-            )
     return found
+
+
+def without_template(
+    task: Task, found: Mapping[str, str], mapping: Mapping[str, str], has_environment: bool
+) -> dict[str, str]:
+    """The fields to read when the recipe has no template. It has `prompt` only if written prompts are to be used."""
+    chosen = dict(found)
+    if not (task.prompt_fields and all(field in found for field in task.prompt_fields)):
+        return chosen | {"prompt": found.get("prompt", "prompt")} if has_environment else chosen  # a row may have none
+    if "question" in mapping and "prompt" not in mapping:
+        chosen.pop("prompt", None)
+    return chosen
+
+
+def check_found(needed: Iterable[str], found: Mapping[str, str], samples: Sequence[Any], name: str) -> None:
+    for field in needed:
+        if field not in found:
+            or_template = ", or write a `prompt_template` that names columns" * (field in ("prompt", "question"))
+            raise InputError(
+                f"{name} has no column for `{field}` that holds a value. Its columns are: "
+                f"{', '.join(column_names(samples))[:300]}. "
+                f"Name the right one with `dataset_columns: {{{field}: COLUMN}}`{or_template}."
+            )
+
+
+def column_names(records: Iterable[Any]) -> list[str]:
+    return list(dict.fromkeys(key for record in records for key in top_level(record)))
 
 
 def top_level(record: Any) -> dict[str, Any]:

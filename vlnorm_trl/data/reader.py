@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,12 @@ from typing import Any
 import datasets
 
 from ..errors import InputError
-from . import fingerprints, golds
+from . import fingerprints, golds, layouts, templates
 from .columns import IMAGE_COLUMNS, from_table, to_dataset
-from .layouts import CANDIDATES, choose_columns, converter, lookup, same_name, top_level
+from .layouts import CANDIDATES, converter, lookup, same_name, top_level
 from .sources import Source, open_records
 from .tasks import Task
+from .templates import Template
 from .text_formats import Cells, check_limits
 
 LAYOUT_SAMPLE_ROWS = 100
@@ -25,6 +26,8 @@ _RESERVED = (
     "prompts", "completions", "completion_ids", "trainer_state", "log_extra", "log_metric", "format_credit",
     "answer_form", "starts_in_think",
 )  # fmt: skip
+# TRL reads a column of one of these names itself, so no column gets one as a second spelling.
+_READ_BY_TRL = ("prompt", "completion", "messages", "chosen", "rejected", "environment", "environments", *IMAGE_COLUMNS)
 _SPREADSHEET_DAMAGE = re.compile(
     r"\d{1,2}-(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)|\d{4}-\d\d-\d\d 00:00:00"
     r"|-?\d[.,]\d+[eE]\+\d\d|-?\d+,\d\d?"
@@ -41,6 +44,8 @@ class TaskData:
     columns: dict[str, str]
     notes: list[str] = field(default_factory=list)
     fingerprints: list[tuple[str, ...]] = field(default_factory=list)  # of each row's question
+    template_columns: list[str] = field(default_factory=list)  # those that the template fills in, beside the fields
+    spellings: list[str] = field(default_factory=list)  # of the columns in the source
 
     @property
     def has_prompts(self) -> bool:
@@ -50,7 +55,28 @@ class TaskData:
     def keep(self, indices: Sequence[int]) -> "TaskData":
         places = [self.places[index] for index in indices]
         kept = [self.fingerprints[index] for index in indices] if self.fingerprints else []
-        return TaskData(self.name, self.dataset.select(indices), places, self.columns, list(self.notes), kept)
+        rows = self.dataset.select(indices)
+        return replace(self, dataset=rows, places=places, notes=list(self.notes), fingerprints=kept)
+
+    def other_spellings(self, wanted: Iterable[str] = ()) -> dict[str, str]:
+        """The column behind each further name: the source's spelling, lower case, and any case that is `wanted`."""
+        present = self.dataset.column_names
+        columns = {path.strip().lower(): name for name, path in self.columns.items() if name in present}
+        columns |= {name.strip().lower(): name for name in reversed(present)}
+        names = [*self.spellings, *(name.strip().lower() for name in self.spellings), *sorted(wanted)]
+        return {
+            name: column
+            for name in names
+            if name not in (*present, *_RESERVED, *_READ_BY_TRL)
+            and (column := columns.get(name.strip().lower())) not in (None, *IMAGE_COLUMNS)
+        }
+
+    def add_spellings(self, spellings: Mapping[str, str]) -> None:
+        if spellings:
+            table, features = self.dataset.with_format("arrow")[:], dict(self.dataset.features)
+            for name, column in spellings.items():
+                table, features[name] = table.append_column(name, table.column(column)), features[column]
+            self.dataset = from_table(table, features)
 
     def with_prompts(self, prompts: list[Any]) -> "TaskData":
         table = self.dataset.with_format("arrow")[:]
@@ -95,29 +121,43 @@ def read(
     list_golds: str = "first",
     decimal_comma: bool | None = None,
     has_environment: bool = False,
+    fill_columns: bool = True,
 ) -> TaskData:
-    """Written prompts are used as they are, unless `template` is given and the bare fields are there too.
+    """Written prompts are used as they are, unless `template` is given and what it names is there too.
 
+    Without `fill_columns`, the template gets only the task's own fields.
     With `has_environment`, a row needs no prompt, since the environment's `reset` can write it.
     """
     notes: list[str] = []
     known = {path for paths in CANDIDATES.values() for path in paths} | {c.lower() for c in source.columns.values()}
-    records = open_records(source, known, notes, exact_split)
-    head = list(itertools.islice(records, LAYOUT_SAMPLE_ROWS))
+    other_names = templates.names_in(template) - set(task.prompt_fields)
+    records = open_records(source, known | {name.strip().lower() for name in other_names}, notes, exact_split)
+    # A column that the template names may first appear in any row.
+    head = list(itertools.islice(records, None if other_names else LAYOUT_SAMPLE_ROWS))
     if not head:
         raise InputError(f"{source.name} has no rows in `{source.split}`.")
     for place, record in head:
         _check_limits(record, source.name, place)
     samples = [record for _, record in head]
-    columns = choose_columns(task, samples, source.columns, template is not None, source.name, has_environment)
+    columns = layouts.find_fields(task, samples[:LAYOUT_SAMPLE_ROWS], source.columns, source.name)
+    chat = chat or any(key in IMAGE_COLUMNS for record in samples for key in top_level(record))  # TRL needs messages
+    if template is None:
+        prompter = templates.of_fields(task.default_template(chat, answer_form), task)
+        columns = layouts.without_template(task, columns, source.columns, has_environment)
+        needed = () if "prompt" in columns else task.prompt_fields or ("prompt",)
+    else:
+        prompter = templates.match(template, task, columns, samples, source.name, fill_columns)
+        columns = _fields_under(prompter, task, columns, source)
+        needed = tuple(prompter.fields.values())
+    layouts.check_found((*needed, *task.reward_fields), columns, samples, source.name)
+    notes += prompter.notes
     converters = {name: converter(name, path) for name, path in columns.items()}
     extra_name = _extra_namer(columns)
 
-    chat = chat or any(key in IMAGE_COLUMNS for _, record in head for key in top_level(record))  # TRL needs messages
-    template = template or task.default_template(chat, answer_form)
-
-    rows, places, incomplete, placeholders, listed = [], [], [], [], {}
-    repaired, digests = [], []
+    rows: list[dict[str, Any]] = []
+    places, incomplete, placeholders, listed = [], [], [], {}
+    repaired, digests, templated, gaps = [], [], [], {}
+    spellings: dict[str, None] = {}
     delimiter = None
     for place, record in itertools.chain(head, records):
         _check_limits(record, source.name, place)
@@ -139,15 +179,25 @@ def read(
         left_to_environment = has_environment and row.get("prompt") == ""
         if left_to_environment:
             row = {name: value for name, value in row.items() if value != "" or name in task.reward_fields}
-        if missing := [name for name, value in row.items() if value == ""]:
+        cells = prompter.cells(record)
+        empty = [path for path, text in cells.items() if not text]
+        missing = [name for name, value in row.items() if value == ""]
+        missing += [path for path in empty if path.strip().lower() in CANDIDATES["question"]]
+        if missing := missing or (empty if len(empty) == len(cells) and not prompter.fields else []):
             incomplete.append(f"{place}: no {missing[0]}")
             continue
         extras = {kept: value for key, value in top_level(record).items() if (kept := extra_name(key))}
         digests.append(fingerprints.of_row(row | extras, found_fields=row.keys()))
+        spellings.update(dict.fromkeys(record.spellings if isinstance(record, Cells) else top_level(record)))
+        if cells:
+            parts = [*(str(row[name]) for name in task.prompt_fields if name in row), *cells.values()]
+            templated.append(fingerprints.of_templated_row(parts, top_level(record)))
+        if empty:
+            gaps[len(rows)] = empty[0]
         if left_to_environment:
             rows.append(row | extras)
         else:
-            prompt = row.pop("prompt", None) or task.render(template, row)
+            prompt = row.pop("prompt", None) or prompter.render(row, cells)
             rows.append({"prompt": _in_form(prompt, chat, task), **row, **extras})
         places.append(place)
         if "answer" in columns and golds.lost_a_backslash(lookup(record, columns["answer"])):
@@ -167,7 +217,14 @@ def read(
     if placeholders:
         notes.append(_counted(len(placeholders), "dropped for a placeholder in place of a gold", placeholders))
     dataset = to_dataset(rows, Path(source.name).expanduser().parent)
-    data = TaskData(source.name, dataset, places, columns, notes, digests)
+    if templated and "nums" not in columns:  # a puzzle is the same, whatever else its prompt says
+        # A bare question such as "How many are left?" may stand in many problems, and then names none of them.
+        is_enough = "question" in columns and len(set(digests)) == len({of_row[0] for of_row in templated})
+        digests = [own + bare for own, bare in zip(templated, digests, strict=True)] if is_enough else templated
+    data = TaskData(
+        source.name, dataset, places, columns, notes, digests, prompter.paths, list(filter(None, spellings))
+    )
+    data.note_rows(list(gaps), "kept, with an empty cell in a column that the template names", gaps.__getitem__)
     what = r"with a gold whose `\f`, `\t` or `\b` had been read as a string escape; the backslash is restored"
     data.note_rows(repaired, what, lambda index: rows[index]["answer"])
     differing = golds.differing(listed)
@@ -180,6 +237,18 @@ def read(
         what = "kept, though a spreadsheet may have made the answer a date, a rounded number or a decimal comma"
         data.note_rows(odd, what, lambda index: rows[index]["answer"])
     return data
+
+
+def _fields_under(template: Template, task: Task, found: dict[str, str], source: Source) -> dict[str, str]:
+    """The fields to read, when the recipe's template writes the prompts."""
+    can_render = all(name in found for name in template.fields.values())
+    insists_on_prompts = "prompt" in source.columns and found["prompt"] not in template.paths
+    if "prompt" in found and (insists_on_prompts or not can_render):
+        raise InputError(
+            f"The prompts of {source.name} are already written, so `prompt_template` would wrap them twice. Remove it, "
+            "or name the column of bare questions in `dataset_columns`."
+        )
+    return {name: path for name, path in found.items() if name in (*template.fields.values(), *task.reward_fields)}
 
 
 def _check_limits(record: Any, name: str, place: str) -> None:

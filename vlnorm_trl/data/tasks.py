@@ -1,11 +1,8 @@
 """The tasks: what a row must hold, how it becomes a prompt, and which reward checks it."""
 
-import re
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
-from ..errors import InputError, check_choice
+from ..errors import check_choice
 
 _PREAMBLE = (
     "Below, a user sets a problem and an assistant solves it. "
@@ -43,16 +40,6 @@ class Task:
         if form in (None, "boxed") or self.name != "math":
             return str(self.template)
         return f"{_PREAMBLE}User: {self.question}\n{self.instruction(form)}\nAssistant:"
-
-    def check_template(self, template: str) -> None:
-        if not self.prompt_fields:
-            raise InputError(f"`task: {self.name}` takes its prompts as written, so it has no `prompt_template`.")
-        if missing := [f"{{{name}}}" for name in self.prompt_fields if f"{{{name}}}" not in template]:
-            raise InputError(f"`prompt_template` lacks {' and '.join(missing)}, which `task: {self.name}` needs.")
-
-    def render(self, template: str, row: Mapping[str, Any]) -> str:
-        r"""Only the task's own fields are filled in, in one pass, so `\boxed{}` and braces in a question stay."""
-        return re.sub(r"\{(\w+)\}", lambda m: str(row[m[1]]) if m[1] in self.prompt_fields else m[0], template)
 
 
 TASKS = {

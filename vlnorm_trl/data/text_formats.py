@@ -41,6 +41,7 @@ class Cells(dict[str, str]):
     """A row of a table. Its delimiter hints at how numbers are written."""
 
     delimiter: str
+    spellings: list[str]  # of the columns in the header. The keys are in lower case
 
 
 def as_text(value: Any) -> str:
@@ -119,16 +120,14 @@ def table_records(text: str, name: str, known_columns: Collection[str]) -> Itera
 
     def likelihood(candidate: tuple[int, str]) -> tuple[int, bool]:
         columns = _column_names(head[candidate[0]], candidate[1])
-        return sum(column in known_columns for column in columns), sum(map(bool, columns)) > 1
+        return sum(column.lower() in known_columns for column in columns), sum(map(bool, columns)) > 1
 
     index, delimiter = max(itertools.product(range(len(head)), ",;\t|"), key=likelihood)
     return _table_rows(text, name, delimiter, header_line=index + 1)
 
 
 def _column_names(line: str, delimiter: str) -> list[str]:
-    return [
-        cell.strip().lower() for cell in next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True))
-    ]
+    return [cell.strip() for cell in next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True))]
 
 
 def _trimmed(cell: str) -> str:
@@ -138,7 +137,8 @@ def _trimmed(cell: str) -> str:
 
 def _table_rows(text: str, name: str, delimiter: str, header_line: int) -> Iterator[Record]:
     lines = io.StringIO(text)
-    header = _column_names(list(itertools.islice(lines, header_line))[-1], delimiter)
+    spellings = _column_names(list(itertools.islice(lines, header_line))[-1], delimiter)
+    header = [column.lower() for column in spellings]
     if repeated := {column for column in header if column and header.count(column) > 1}:
         raise InputError(f"{name}, line {header_line}: two columns are named `{min(repeated)}`. Rename one.")
     reader = csv.reader(lines, delimiter=delimiter, strict=True, skipinitialspace=True)
@@ -155,7 +155,7 @@ def _table_rows(text: str, name: str, delimiter: str, header_line: int) -> Itera
             if any(cell.strip() for cell in cells):
                 pairs = itertools.zip_longest(header, cells, fillvalue="")
                 row = Cells({column: _trimmed(cell) for column, cell in pairs if column})
-                row.delimiter = delimiter
+                row.delimiter, row.spellings = delimiter, spellings
                 yield f"line {line}", row
             line = header_line + reader.line_num + 1
     except csv.Error as error:

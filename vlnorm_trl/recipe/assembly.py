@@ -4,6 +4,7 @@ import logging
 import math
 import re
 import sys
+from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -26,12 +27,18 @@ from .datasets import UNNAMED, RecipeData, prompt_limit
 from .held_out import QuestionLog, QuestionRecord
 from .lineage import Lineage
 from .models import adapter_base, check_adapter_settings, load_model
+from .reward_columns import hand_over_columns
 from .rewards import load_rewards
 from .settings import Recipe, limit_vllm
 
 
 def build_trainer(
-    recipe: Recipe, train: bool = True, evaluate: bool = True, updates: bool = True, checkpoint: Path | None = None
+    recipe: Recipe,
+    train: bool = True,
+    evaluate: bool = True,
+    updates: bool = True,
+    checkpoint: Path | None = None,
+    see_data: Callable[[RecipeData], None] = lambda data: None,
 ) -> VLNormGRPOTrainer:
     """Reads only the sets that are asked for, and prints what it found in them.
 
@@ -40,6 +47,7 @@ def build_trainer(
         evaluate: Whether to read the evaluation sets.
         updates: Whether the model will be trained.
         checkpoint: The checkpoint that will be resumed, if any.
+        see_data: Is called with the sets, once they are read and checked.
     """
     transformers.logging.disable_progress_bar()  # those for loading and saving; the Trainer's own stay
     args, task = recipe.training, recipe.task
@@ -86,7 +94,9 @@ def build_trainer(
             limit_vllm(args, data.longest_prompt())
         if (context := context_of(model_config)) and args.vllm_max_model_length:
             args.vllm_max_model_length = min(context, args.vllm_max_model_length)  # vLLM refuses more
+    hand_over_columns(data.sets, rewards, parts.get("environment_factory"), task, speaks=args.process_index == 0)
     report = data.report()  # on every rank, since a failed check must stop them all
+    see_data(data)
     if rows and args.process_index == 0:
         print(printable(report), flush=True)
         _warn_of_prompt_style(recipe, tokenizer, rows.keep([0]).prompts()[0])

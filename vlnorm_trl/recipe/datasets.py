@@ -31,6 +31,7 @@ def read_for(task: TaskArguments, source: Source, exact_split: bool = False) -> 
         list_golds=task.list_golds,
         decimal_comma=task.decimal_comma,
         has_environment=bool(task.environment_factory),
+        fill_columns=task.fill_columns is not False,
     )
     # Another verifier may want another form than the task's.
     definition = task.definition if task.uses_own_verifier else get_task("custom")
@@ -122,9 +123,13 @@ class RecipeData:
                 data.note_rows(rows, what, data.prompts().__getitem__)
             self.evaluation[name] = data
 
+    @property
+    def sets(self) -> list[TaskData]:
+        """Those that have been read."""
+        return [data for data in (self.train, *self.evaluation.values()) if data is not None]
+
     def longest_prompt(self) -> int:
-        sets = [data for data in (self.train, *self.evaluation.values()) if data is not None]
-        return max(max(self.renderer.token_counts(data)) for data in sets)
+        return max(max(self.renderer.token_counts(data)) for data in self.sets)
 
     def eval_dataset(self) -> Any:
         """In the form that the trainer takes."""
@@ -133,6 +138,7 @@ class RecipeData:
 
     def report(self) -> str:
         """Runs the slower checks."""
+        checks.check_same_template_columns(self.sets)
         lines = []
         for label, data in [("train", self.train), *self.evaluation.items()]:
             if data is not None:

@@ -83,6 +83,7 @@ class Lineage:
     def _task_of(self, settings: dict[str, Any]) -> TaskArguments:
         keys = {field.name for field in dataclasses.fields(TaskArguments)} - {"max_eval_questions"}
         task = TaskArguments(**{key: value for key, value in settings.items() if key in keys})
+        task.fill_columns = bool(task.fill_columns)  # a stored recipe says so if they were filled in
         old, new = task.dataset_name, self._current and self._current.dataset_name
         if isinstance(old, str) and isinstance(new, str) and Path(old).name == Path(new).name:
             task.dataset_name = old if Path(old).exists() else new

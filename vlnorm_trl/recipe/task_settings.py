@@ -47,12 +47,11 @@ class TaskArguments:
     test_split_size: float | None = None
     streaming: bool = False
     dataset_streaming: bool = False
+    fill_columns: bool | None = None  # None fills them in, unless a stored run did not
 
     def __post_init__(self) -> None:
         if self.task is None and not (self.reward_funcs or self.reward_model_name_or_path or self.environment_factory):
             raise InputError("The recipe needs `task: countdown`, `task: math`, or its own `reward_funcs`.")
-        if self.prompt_template is not None:
-            self.definition.check_template(self.prompt_template)
         if isinstance(self.dataset_columns, str):
             raise InputError("`dataset_columns` must be a mapping, like {question: Problem, answer: Result}.")
         check_choice("list_golds", self.list_golds, ("first", "parts"))
