@@ -1,0 +1,105 @@
+"""Saying what a command is busy with, so that a slow stage does not look like a hang.
+
+A terminal gets a line that updates itself. A log file or a pipe gets whole lines, and few of them.
+"""
+
+import os
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+
+from tqdm import tqdm
+
+FIRST_LINE_SECONDS, LINE_SECONDS = 10.0, 30.0  # in a log file
+REDRAW_SECONDS = 0.5  # in a terminal
+
+_open_stages: list["Stage"] = []
+
+
+@dataclass(eq=False)
+class Stage:
+    """The work sets these fields, which costs nothing. A thread prints them."""
+
+    name: str
+    total: int | None = None
+    unit: str = ""  # "bytes" is shown in MB
+    done: int = 0
+    detail: str = ""
+    started: float = field(default_factory=time.monotonic)
+
+    def __str__(self) -> str:
+        if self.unit == "bytes":
+            counts = [f"{count / 1e6:,.1f}" for count in (self.done, self.total) if count is not None]
+        else:
+            counts = [f"{count:,}" for count in (self.done, self.total) if count is not None]
+        amount = self.unit and f"{' of '.join(counts)} {'MB' if self.unit == 'bytes' else self.unit}"
+        elapsed = tqdm.format_interval(time.monotonic() - self.started)
+        return f"{self.name}: {', '.join(filter(None, [amount, self.detail, elapsed]))}"
+
+
+@contextmanager
+def stage(name: str, total: int | None = None, unit: str = "", announce: bool = True) -> Iterator[Stage]:
+    """Name a stage on standard error, and show how far it is for as long as it lasts. Only the main rank prints.
+
+    Args:
+        name: What is being done, as in "Loading the model".
+        total: How many of `unit` there are to do, if that is known.
+        unit: What the stage's `done` counts, such as "responses" or "bytes".
+        announce: Whether to print a line at the start, and the count at the end. Without it, a quick stage is silent.
+
+    Example:
+
+    ```python
+    with stage("Uploading", total=sum(sizes), unit="bytes") as upload:
+        for size in sizes:
+            upload.done += size
+    ```
+    """
+    current, ended = Stage(name, total, unit), threading.Event()
+    speaks = os.environ.get("RANK", "0") == "0"
+    printer = threading.Thread(target=_redraw if is_a_terminal() else _write_lines, args=(current, ended), daemon=True)
+    if speaks and announce:
+        say(f"{name} ...")
+    _open_stages.append(current)
+    if speaks:
+        printer.start()
+    try:
+        yield current
+    finally:
+        _open_stages.remove(current)
+        ended.set()
+        if speaks:
+            printer.join()
+    if speaks and announce and unit:
+        say(str(current))
+
+
+def is_a_terminal() -> bool:
+    """Whether a line on standard error can be drawn over."""
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
+def say(line: str) -> None:
+    """Print on standard error, above any progress bar."""
+    with suppress(OSError, ValueError):  # a closed pipe must not end the work
+        tqdm.write(line, file=sys.stderr)
+        sys.stderr.flush()
+
+
+def _write_lines(current: Stage, ended: threading.Event) -> None:
+    seconds = FIRST_LINE_SECONDS
+    while not ended.wait(seconds):
+        if _open_stages[-1:] == [current]:  # or a stage within it speaks
+            say(str(current))
+        seconds = LINE_SECONDS
+
+
+def _redraw(current: Stage, ended: threading.Event) -> None:
+    if ended.wait(REDRAW_SECONDS):
+        return
+    with suppress(OSError, ValueError), tqdm(desc=str(current), bar_format="{desc}", leave=False) as line:
+        while not ended.wait(REDRAW_SECONDS):
+            line.set_description_str(str(current) if _open_stages[-1:] == [current] else "")
