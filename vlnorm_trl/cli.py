@@ -84,7 +84,7 @@ def build_parser() -> argparse.ArgumentParser:
     data.add_argument("--dataset_columns", default="{}", help="as in '{question: Problem, answer: Result}'")
     for key in ("prompt_template", "system_prompt", "answer_form", "list_golds"):
         data.add_argument(f"--{key}", help="as in a recipe")
-    for key in ("chat_prompts", "keep_prompts", "decimal_comma"):
+    for key in ("chat_prompts", "keep_prompts", "fill_columns", "decimal_comma"):
         data.add_argument(f"--{key}", nargs="?", const=True, type=_boolean, metavar="true|false", help="as in a recipe")
     data.add_argument("--jsonl", action="store_true", help="print every row as read, and nothing else")
 
@@ -108,10 +108,14 @@ def build_parser() -> argparse.ArgumentParser:
     compare.add_argument("--vary", nargs="+", metavar=("KEY", "VALUE"), help="run every method at each value of a key")
     compare.add_argument("--jobs", type=int, help="runs at once (default: 2 on CPUs, 1 with a GPU or a launcher)")
 
-    report = add("report", "Turn run folders into tables and figures.")
-    report.add_argument("runs", nargs="+", metavar="RUN", help="a run folder, or a folder of them")
+    report = add("report", "Compare two evaluations, or turn run folders into tables and figures.")
+    report.add_argument(
+        "runs", nargs="+", metavar="FOLDER", help="outputs of `vlnorm eval`, before and then after; or run folders"
+    )
     report.add_argument("--output_dir", default="report", help="default: report")
-    report.add_argument("--baseline", help="the method to compare with (default: DAPO Norm, or else the first)")
+    report.add_argument(
+        "--baseline", help="the method or evaluation to compare with (default: DAPO Norm, or else the first)"
+    )
 
     merge = add("merge", "Write a LoRA run as one plain model.")
     merge.add_argument("run", metavar="RUN", help="a run folder, a checkpoint or an adapter on the Hub")

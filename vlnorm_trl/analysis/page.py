@@ -4,7 +4,7 @@ import base64
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from ..runs.console import print_table, printable
 from ..runs.run_folder import write_atomically
 
 PAGE_FILE = "report.html"
+PRINTED_CHARACTERS = 300  # of each text in an example
 
 
 @dataclass
@@ -27,13 +28,21 @@ class Table:
 
 
 @dataclass
+class Example:
+    title: str
+    texts: dict[str, str]  # by label
+
+
+@dataclass
 class Report:
     kind: str  # names the JSON file
     title: str
     findings: list[str]
-    tables: list[Table]  # the first is also printed
+    tables: list[Table]
     figures: dict[str, tuple[Figure, str]]  # by file name, with captions
     numbers: dict[str, Any]
+    printed_tables: int = 1
+    examples: dict[str, list[Example]] = field(default_factory=dict)  # by heading; the first of each is also printed
 
 
 def check_folder(folder: Path, kind: str) -> None:
@@ -49,11 +58,26 @@ def publish(report: Report, folder: Path) -> None:
         images.append((base64.b64encode((folder / f"{name}.png").read_bytes()).decode(), caption))
     template = Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")
     page = jinja2.Environment(autoescape=True).from_string(template).render(report=report, images=images)
-    write_atomically(folder / PAGE_FILE, page)
+    write_atomically(
+        folder / PAGE_FILE, printable(page).encode(errors="replace").decode()
+    )  # a response can hold anything
 
     print(printable("\n".join(report.findings)))
-    print_table(report.tables[0].header, report.tables[0].rows)
+    for table in report.tables[: report.printed_tables]:
+        if report.printed_tables > 1:
+            print(printable(f"\n{table.title}"), end="")
+        print_table(table.header, table.rows)
+    for heading, examples in report.examples.items():
+        for example in examples[:1]:
+            texts = (f"  {label}: {_shortened(text)}" for label, text in example.texts.items())
+            print(printable("\n".join([f"{heading}. {example.title}", *texts, ""])))
     print(printable(f"The report is {folder / PAGE_FILE}."))
+
+
+def _shortened(text: str) -> str:
+    """On one line. Both ends stay, since the answer stands at the end."""
+    text, half = " ".join(text.split()), PRINTED_CHARACTERS // 2
+    return text if len(text) <= PRINTED_CHARACTERS else f"{text[:half]} … {text[-half:]}"
 
 
 def _finite(value: Any) -> Any:

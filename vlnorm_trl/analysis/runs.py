@@ -36,9 +36,16 @@ def find_runs(paths: Sequence[Path]) -> list[Run]:
     for path in paths:
         found = [path] if _history_file(path) else [child for child in sorted(path.glob("*")) if _history_file(child)]
         if not found:
-            raise InputError(f"{path} is no run and holds none: a run has metrics.jsonl or trainer_state.json.")
+            raise InputError(
+                f"{path} is no run and holds none: a run has metrics.jsonl or trainer_state.json, and an "
+                "evaluation has completions.jsonl."
+            )
         folders |= {folder.resolve(): folder for folder in found}
     return [read_run(folder) for folder in folders.values()]
+
+
+def is_run(folder: Path) -> bool:
+    return _history_file(folder) is not None
 
 
 def _history_file(folder: Path) -> Path | None:

@@ -5,16 +5,21 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from ..analysis.evaluations import COMPLETIONS_FILE, SCORES_FILE, mark_answers
 from ..credentials import redacted
+from ..data.reader import TaskData
 from ..errors import InputError
 from ..recipe.assembly import build_trainer
 from ..recipe.datasets import UNNAMED
 from ..recipe.files import parse_overrides
 from ..recipe.settings import WITHOUT_TRAINING, load_recipe
+from ..recipe.template_history import settle_fill_columns
 from ..runs.console import print_table
 from ..runs.run_folder import recipe_of, write_atomically
+from ..trainer import VLNormGRPOTrainer
 
-SCORES_FILE, COMPLETIONS_FILE = "scores.json", "completions.jsonl"
+# A report warns if one of these differs between two evaluations.
+_SAMPLING = ("temperature", "top_p", "top_k", "min_p", "repetition_penalty", "max_completion_length")
 # Training batch sizes that suit any number of ranks.
 _ANY_RANK_COUNT = {
     "responses_per_step": None,
@@ -42,17 +47,41 @@ def run(options: Namespace) -> None:
         source = {"path": given["dataset_name"], "split": given.get("dataset_test_split", "test")}
         forced["eval_datasets"] = {UNNAMED: {**source, "config": given.get("dataset_config")}}
     recipe = load_recipe(config, options.overrides, forced, updates=False, is_a_models=not options.config)
-    trainer = build_trainer(recipe, train=False, updates=False)
+    settle_fill_columns(recipe, stored.parent if stored and not options.config else None)
+    sets: dict[str, TaskData] = {}
+    trainer = build_trainer(recipe, train=False, updates=False, see_data=lambda data: sets.update(data.evaluation))
     metrics = trainer.evaluate()
 
     if trainer.is_world_process_zero():
-        lines = (json.dumps({"set": name, **row}) + "\n" for name, rows in trainer.eval_samples.items() for row in rows)
+        lines = (json.dumps(response) + "\n" for response in _responses(trainer, sets))
         write_atomically(folder / COMPLETIONS_FILE, "".join(lines))
-        scores = redacted({"model": recipe.model.model_name_or_path}) | metrics
+        settings = {key: getattr(recipe.training, key) for key in _SAMPLING}
+        scores = redacted({"model": recipe.model.model_name_or_path}) | metrics | {"settings": settings}
         write_atomically(folder / SCORES_FILE, json.dumps(scores, indent=2))
         _print_scores(metrics, list(trainer.eval_samples), trainer.num_generations_eval)
         print(f"Scores and completions are in {folder}.")
     trainer.end()
+
+
+def _responses(trainer: VLNormGRPOTrainer, sets: dict[str, TaskData]) -> list[dict[str, Any]]:
+    """The lines of completions.jsonl. By its fingerprint, a question is known again under another prompt."""
+    responses = [{"set": name, **row} for name, rows in trainer.eval_samples.items() for row in rows]
+    counts = {name: rows[-1]["question"] + 1 for name, rows in trainer.eval_samples.items()}
+    if counts == {name: len(data.fingerprints) for name, data in sets.items()}:  # a subclass may evaluate others
+        for response in responses:
+            response["fingerprint"] = sets[response["set"]].fingerprints[response["question"]][0]
+    first, *others = trainer.task_rewards.columns
+    opens_think = _template_opens_think(trainer, responses[0]["prompt"])
+    thinking = opens_think and [response["truncated"] for response in responses]
+    mark_answers(responses, None if others else trainer.reward_funcs[first], thinking)
+    return responses
+
+
+def _template_opens_think(trainer: VLNormGRPOTrainer, prompt: Any) -> bool:
+    if not (isinstance(prompt, list) and trainer.processing_class.chat_template):
+        return False
+    options = {"add_generation_prompt": True, **(trainer.args.chat_template_kwargs or {})}
+    return trainer.processing_class.apply_chat_template(prompt, tokenize=False, **options).rstrip().endswith("<think>")
 
 
 def _print_scores(metrics: dict[str, float], sets: list[str], k: int) -> None:

@@ -16,12 +16,14 @@ from ..recipe.assembly import build_trainer
 from ..recipe.changes import changes_on_resuming
 from ..recipe.held_out import QuestionRecord
 from ..recipe.settings import Recipe, load_recipe
+from ..recipe.template_history import settle_fill_columns
 from ..runs import run_folder
 from ..runs.callbacks import MetricsFile
 from ..runs.disk import saving
 from ..runs.history import evaluations
 from ..runs.machine import check_all_ranks_see
 from ..trainer import VLNormGRPOTrainer
+from .question_scores import QuestionScoresFile
 from .train_summary import print_summary
 
 
@@ -31,9 +33,11 @@ def run(options: Namespace) -> None:
     if not args.save_on_each_node and not folder.is_file():
         check_all_ranks_see(folder)
     checkpoint = _checkpoint_to_resume(folder, args.resume_from_checkpoint)
+    settle_fill_columns(recipe, checkpoint.absolute().parent if checkpoint else None)
     changes = changes_on_resuming(recipe, checkpoint)
     trainer = build_trainer(recipe, evaluate=args.eval_strategy != "no", checkpoint=checkpoint)
     trainer.add_callback(MetricsFile)
+    trainer.add_callback(QuestionScoresFile(lambda: trainer.eval_samples))
 
     trainer.accelerator.wait_for_everyone()
     with (

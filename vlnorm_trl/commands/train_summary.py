@@ -7,11 +7,13 @@ from typing import Any
 
 from accelerate.utils import is_peft_model
 
+from ..analysis.paired import Change, in_words, score_changes
 from ..publishing.curves import CURVES_FILE
 from ..publishing.model_card import CARD_FILE
 from ..runs.console import as_dialogue, print_table, printable
-from ..runs.history import evaluations, headline_keys
+from ..runs.history import eval_samples, evaluations, headline_keys
 from ..trainer import VLNormGRPOTrainer
+from .question_scores import scores_at
 
 SAMPLE_CHARACTERS = 1200
 TRUNCATED = "completions/clipped_ratio"
@@ -51,7 +53,35 @@ def _print_scores(trainer: VLNormGRPOTrainer, keeps_the_best: bool) -> None:
         print_table(["", f"step {after['step']}"], [(key, after[key]) for key in keys])
         return
     header = ["", f"before (step {before['step']})", f"{'best' if keeps_the_best else 'after'} (step {after['step']})"]
-    print_table(header, [(key, before.get(key, ""), after[key]) for key in keys])
+    k = eval_samples(scored) or 1
+    changes = _paired_changes(Path(trainer.args.output_dir), before["step"], after["step"], k)
+    rows = [[key, before.get(key, ""), after[key]] for key in keys]
+    if not changes:  # as when the questions were changed on resuming
+        print_table(header, rows)
+        return
+    for row in rows:
+        row += [f"{changes[row[0]].value:+.3f}", changes[row[0]].interval] if row[0] in changes else ["", ""]
+    print_table([*header, "change", "95% interval"], rows)
+    print(in_words(f"Avg@{k}", changes[f"eval_avg@{k}"]))
+    if keeps_the_best:
+        print("The best step was chosen on these questions, which flatters it. Confirm it on others.")
+    print()
+
+
+def _paired_changes(run: Path, first_step: int, last_step: int, k: int) -> dict[str, Change]:
+    """By the name of the metric, on the questions that both evaluations scored."""
+    before, after = scores_at(run, first_step, latest=False), scores_at(run, last_step, latest=True)
+    pairs = {
+        f"eval_{name}_": [(scores, after[name][key]) for key, scores in before[name].items() if key in after[name]]
+        for name in before.keys() & after.keys()
+    }
+    pairs["eval_"] = [pair for of_set in pairs.values() for pair in of_set]
+    return {
+        f"{prefix}{score}@{k}": change
+        for prefix, of_set in pairs.items()
+        if of_set
+        for score, change in score_changes([old for old, _ in of_set], [new for _, new in of_set], k).items()
+    }
 
 
 def _print_a_response(trainer: VLNormGRPOTrainer) -> None:
