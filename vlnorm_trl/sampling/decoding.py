@@ -13,6 +13,7 @@ from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingW
 from ..trl_internals.ownership import replaced_method
 from ..trl_internals.versions import CACHE_KEYWORDS
 from .kv_cache import AppendingLayer
+from .lean_layers import lean_layers
 
 # Retiring rows copies the cache, so it waits until this share of the batch has finished.
 RETIRE_SHARE = 1 / 8
@@ -57,40 +58,41 @@ def decode(
     def next_logits(ids: torch.Tensor, mask: torch.Tensor | None, positions: torch.Tensor) -> torch.Tensor:
         return model(input_ids=ids, attention_mask=mask, position_ids=positions, **fixed).logits[:, -1].float()
 
-    if share_prefill:
-        first, owner = _repeated_rows(torch.cat([input_ids, positions], dim=1))
-        logits = next_logits(input_ids[first], None if mask is None else mask[first], positions[first])[owner]
-        _keep_rows(cache, [], owner)
-    else:
-        logits = next_logits(input_ids, mask, positions)
+    with lean_layers(model):
+        if share_prefill:
+            first, owner = _repeated_rows(torch.cat([input_ids, positions], dim=1))
+            logits = next_logits(input_ids[first], None if mask is None else mask[first], positions[first])[owner]
+            _keep_rows(cache, [], owner)
+        else:
+            logits = next_logits(input_ids, mask, positions)
 
-    pad_id = generation_config.pad_token_id or 0
-    output = input_ids.new_full((len(input_ids), generation_config.max_length), pad_id)
-    rows = torch.arange(len(input_ids), device=input_ids.device)
-    running = torch.ones_like(rows, dtype=torch.bool)
-    sequences, positions = input_ids, positions[:, -1:]
-    longest = rows.new_full((), input_ids.shape[1])
-    while True:
-        scores = logits_processor(sequences, logits.to(sequences.device))
-        tokens = scores.softmax(-1).multinomial(1)[:, 0] if generation_config.do_sample else scores.argmax(-1)
-        sequences = torch.cat([sequences, torch.where(running, tokens, pad_id)[:, None]], dim=1)
-        longest += running.any()
-        running = running & ~stopping_criteria(sequences, None)
-        if (generation_config.max_length - sequences.shape[1]) % TOKENS_BETWEEN_CHECKS == 0:
-            unfinished, width = torch.stack([running.sum(), longest]).tolist()
-            retires = retire_finished_rows and unfinished <= (1 - RETIRE_SHARE) * len(rows)
-            if retires or not unfinished:
-                output[rows, : sequences.shape[1]] = sequences
-            if not unfinished:
-                return output[:, :width]
-            if retires:
-                kept = running.nonzero_static(size=unfinished).squeeze(1)
-                _keep_rows(cache, logits_processor, kept)
-                rows, sequences, positions, running = rows[kept], sequences[kept], positions[kept], running[kept]
-                mask = None if mask is None else mask[kept]
-        positions = positions + 1
-        mask = None if mask is None else torch.nn.functional.pad(mask, (0, 1), value=1)
-        logits = next_logits(sequences[:, -1:], mask, positions)
+        pad_id = generation_config.pad_token_id or 0
+        output = input_ids.new_full((len(input_ids), generation_config.max_length), pad_id)
+        rows = torch.arange(len(input_ids), device=input_ids.device)
+        running = torch.ones_like(rows, dtype=torch.bool)
+        sequences, positions = input_ids, positions[:, -1:]
+        longest = rows.new_full((), input_ids.shape[1])
+        while True:
+            scores = logits_processor(sequences, logits.to(sequences.device))
+            tokens = scores.softmax(-1).multinomial(1)[:, 0] if generation_config.do_sample else scores.argmax(-1)
+            sequences = torch.cat([sequences, torch.where(running, tokens, pad_id)[:, None]], dim=1)
+            longest += running.any()
+            running = running & ~stopping_criteria(sequences, None)
+            if (generation_config.max_length - sequences.shape[1]) % TOKENS_BETWEEN_CHECKS == 0:
+                unfinished, width = torch.stack([running.sum(), longest]).tolist()
+                retires = retire_finished_rows and unfinished <= (1 - RETIRE_SHARE) * len(rows)
+                if retires or not unfinished:
+                    output[rows, : sequences.shape[1]] = sequences
+                if not unfinished:
+                    return output[:, :width]
+                if retires:
+                    kept = running.nonzero_static(size=unfinished).squeeze(1)
+                    _keep_rows(cache, logits_processor, kept)
+                    rows, sequences, positions, running = rows[kept], sequences[kept], positions[kept], running[kept]
+                    mask = None if mask is None else mask[kept]
+            positions = positions + 1
+            mask = None if mask is None else torch.nn.functional.pad(mask, (0, 1), value=1)
+            logits = next_logits(sequences[:, -1:], mask, positions)
 
 
 def _keep_rows(cache: DynamicCache, processors: Iterable[Any], kept: torch.Tensor) -> None:
