@@ -21,6 +21,7 @@ from ..ranks import Ranks
 from ..trl_internals import swaps
 from ..trl_internals.metrics import MetricLists, merged, record, taken_metrics
 from .forward import DEPENDS_ON_PADDING, Forward
+from .lora_casts import without_round_trip_casts
 from .planning import plan_micro_batches
 
 _FALLBACK = "Keeping TRL's micro-batches, with no rows skipped or regrouped"
@@ -106,6 +107,7 @@ class Update:
             with (
                 accumulating(accelerator, model, is_last=number == len(micro_batches)),
                 swaps.local_metrics(accelerator) if is_packed else nullcontext(),
+                nullcontext() if self._args.torch_compile else without_round_trip_casts(model),
                 taken_metrics(metrics) as logged,
             ):
                 loss += forward_and_backward(PackedMicroBatch(batch))
