@@ -46,7 +46,8 @@ def test_every_recipe_runs_a_step_with_tiny_parts(vlnorm, tiny, tmp_path, name):
     )
     assert code == 0, error
     log = json.loads((tmp_path / "run/trainer_state.json").read_text())["log_history"]
-    assert [entry["step"] for entry in log if "eval_avg@8" in entry] == [0, 1]
+    score = "eval_avg@2" if name == "mawps_360m" else "eval_avg@8"
+    assert [entry["step"] for entry in log if score in entry] == [0, 1]
     step = next(entry for entry in log if "loss" in entry)
     assert ("dynamic_sampling/rounds" in step) == name.startswith("dapo")
     assert (step["reward"] < 0) == ("soft" in name)
@@ -233,10 +234,22 @@ def test_help_imports_nothing_heavy():
     assert not {"torch", "transformers", "datasets", "numpy"} & set(modules)
 
 
-@pytest.mark.parametrize(("overrides", "warns"), [("", True), ("--dtype float32 --bf16 false", False)])
-def test_a_gpu_recipe_on_a_cpu_names_the_flags_for_float32(caplog, overrides, warns):
+@pytest.mark.parametrize(
+    ("is_native", "overrides", "warns"),
+    [(False, "", True), (False, "--dtype float32 --bf16 false", False), (True, "", False)],
+)
+def test_a_gpu_recipe_on_a_cpu_names_the_flags_for_float32(caplog, monkeypatch, is_native, overrides, warns):
+    monkeypatch.setattr("vlnorm_trl.recipe.precision.cpu_has_bfloat16", lambda: is_native)
     load_recipe("gsm8k_lora", ["--use_cpu", "true", *overrides.split()])
     assert ("--dtype float32 --bf16 false" in caplog.text) is warns
+
+
+@pytest.mark.parametrize(("is_native", "expected"), [(True, ("auto", True)), (False, ("float32", False))])
+def test_the_word_problem_recipe_suits_any_cpu(caplog, monkeypatch, is_native, expected):
+    monkeypatch.setattr("vlnorm_trl.recipe.precision.cpu_has_bfloat16", lambda: is_native)
+    loaded = load_recipe("mawps_360m")
+    assert (loaded.model.dtype, loaded.training.bf16) == expected
+    assert ("no native bfloat16" in caplog.text) is not is_native
 
 
 def test_a_run_that_solved_nothing_blames_truncation(vlnorm, small_run):

@@ -13,9 +13,9 @@ FIRST_CAPABILITY_WITH_BFLOAT16 = 8  # Ampere
 
 
 def with_native_precision(values: Mapping[str, Any], updates: bool) -> dict[str, Any]:
-    """The recipe's values, with a precision that this machine's GPU computes natively.
+    """The recipe's values, with a precision that this machine computes natively.
 
-    On a GPU without bfloat16:
+    On a CPU without bfloat16, `dtype: auto` becomes float32, and `bf16` is turned off. On a GPU without bfloat16:
 
     - `bf16`, which is TRL's default, becomes `fp16`. That brings a gradient scaler with it.
     - Frozen bfloat16 weights become float16. PEFT keeps the adapters in float32.
@@ -24,11 +24,14 @@ def with_native_precision(values: Mapping[str, Any], updates: bool) -> dict[str,
     `values` is not changed. A run stores it, and so chooses again when it is resumed or evaluated on another GPU.
     `updates` says whether the model will be trained.
     """
+    loading = values.get("model_init_kwargs") or {}
+    if values.get("use_cpu") and values.get("dtype") == "auto" and "dtype" not in loading and not cpu_has_bfloat16():
+        _say("This CPU has no native bfloat16, so the model is loaded and trained in float32.")
+        return {**values, "dtype": "float32", "bf16": False}
     gpu = None if values.get("use_cpu") else _gpu_without_bfloat16()
     if gpu is None:
         return dict(values)
 
-    loading = values.get("model_init_kwargs") or {}
     dtype = loading.get("dtype", values.get("dtype"))
     computes_in_bf16 = not values.get("fp16") if values.get("bf16") is None else values["bf16"]
     # `auto` takes the checkpoint's type, which is bfloat16 for nearly every model.
@@ -45,19 +48,27 @@ def with_native_precision(values: Mapping[str, Any], updates: bool) -> dict[str,
         if "dtype" in loading:
             fitted["model_init_kwargs"] = {**loading, "dtype": fitted["dtype"]}
         message += f" The model's weights are loaded in {fitted['dtype']}."
+    _say(message)
+    return fitted
+
+
+def _say(message: str) -> None:
     if int(os.environ.get("RANK", 0)) == 0:
         logger.warning(message)
-    return fitted
 
 
 def warn_of_bfloat16_on_a_cpu(training: VLNormGRPOConfig, dtype: str | None) -> None:
     """A recipe for a GPU may be tried on a CPU first. Where that CPU emulates bfloat16, the run seems to hang."""
-    is_on_a_cpu = training.device.type == "cpu"
-    if is_on_a_cpu and (training.bf16 or dtype == "bfloat16") and training.process_index == 0:
-        logger.warning(
-            "This run uses bfloat16 on a CPU, which is very slow if the CPU has to emulate it. For float32, pass "
+    if training.device.type == "cpu" and (training.bf16 or dtype == "bfloat16") and not cpu_has_bfloat16():
+        _say(
+            "This run uses bfloat16 on a CPU that has to emulate it, which is very slow. For float32, pass "
             "`--dtype float32 --bf16 false`."
         )
+
+
+def cpu_has_bfloat16() -> bool:
+    """Whether torch finds x86's instructions for it. An Arm CPU counts as having none."""
+    return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
 
 
 def _gpu_without_bfloat16() -> str | None:
