@@ -5,9 +5,12 @@ from unittest.mock import Mock
 
 import pytest
 import torch
+from gpu_rounding import GpuRounding
 
 from vlnorm_trl import VLNormGRPOTrainer
 from vlnorm_trl.checkup import memory
+from vlnorm_trl.checkup.gradient import Comparison
+from vlnorm_trl.checkup.stepper import Stepper
 from vlnorm_trl.update.forward import Forward
 from vlnorm_trl.update.step import Update
 
@@ -119,3 +122,53 @@ def test_a_sleeping_engine_does_not_count_as_memory_in_use(check, monkeypatch):
     meter = Mock(**{f"{name}.return_value": value for name, value in figures.items()})
     monkeypatch.setattr(memory, "meter_of", lambda device: meter)
     assert re.search(r"29\.0 of 80 GB a device.*host memory", check()[2])
+
+
+def margins(text):
+    """Allowed over measured, for the whole error and for its part along the responses' gradients."""
+    row = " ".join(text.split())
+    pairs = re.findall(r"(\d\.\de-\d+) (?:from the formula|along)[^(]*\(allowed: (\d\.\de-\d+)", row)
+    assert len(pairs) == 2, text
+    return [float(allowed) / float(measured) for measured, allowed in pairs]
+
+
+def test_tf32_passes_however_it_was_turned_on(check):
+    with GpuRounding(tf32=True):
+        code, _, text = check("--max_completion_length", 50)
+    assert float(re.search(r"(\S+) from the formula", text)[1]) > 1e-4
+    assert (code, min(margins(text)) > 3) == (0, True), text
+
+
+def test_a_gradient_that_is_5_percent_too_large_fails_in_bfloat16(check, monkeypatch):
+    weights = VLNormGRPOTrainer.response_weights
+    monkeypatch.setattr(
+        VLNormGRPOTrainer, "response_weights", lambda self, lengths, n: 1.05 * weights(self, lengths, n)
+    )
+    assert check("--dtype", "bfloat16", "--bf16", "true")[:2] == (1, ["gradient"])
+
+
+def test_no_rounding_is_so_coarse_that_a_halved_gradient_passes():
+    assert Comparison(error=0.5, along_responses=0.01, rounding=0.5).passes
+    assert not Comparison(error=0.5, along_responses=0.5, rounding=0.5).passes
+
+
+class OnAnAppleGpu(torch.Tensor):
+    """It refuses float64, even on the way to the host."""
+
+    @classmethod
+    def __torch_function__(cls, function, types, args=(), kwargs=None):
+        if function is torch.Tensor.double or any(x is torch.float64 for x in (*args, *(kwargs or {}).values())):
+            raise TypeError("Cannot convert a MPS Tensor to float64")
+        result = super().__torch_function__(function, types, args, kwargs)
+        return result.as_subclass(torch.Tensor) if function is torch.Tensor.cpu else result
+
+
+def test_gradients_are_widened_only_on_the_host_and_a_missing_one_is_zero():
+    used, unused = torch.nn.Parameter(torch.ones(3)), torch.nn.Parameter(torch.ones(2))
+    model = torch.nn.ParameterList([used, unused])
+    optimizer = torch.optim.SGD(model.parameters())
+    accelerator = Mock(scaler=None, optimizer_step_was_skipped=False)
+    stepper = Stepper(Mock(model=model, optimizer=optimizer, accelerator=accelerator, is_deepspeed_enabled=False))
+    used.grad = torch.arange(3.0).as_subclass(OnAnAppleGpu)
+    optimizer.step()
+    assert stepper.gradient.tolist() == [0, 1, 2, 0, 0]

@@ -3,9 +3,11 @@
 from on_device import FIRST, trainer_on, use  # isort: skip  (before transformers)
 
 import json
+import re
 import shutil
 from types import SimpleNamespace
 
+import formula
 import pytest
 import strict_device
 import torch
@@ -14,6 +16,8 @@ from harness import load, relative_error
 from peft import LoraConfig
 from safetensors.torch import load_file
 
+from vlnorm_trl.checkup.sampler import check_weight_sync
+from vlnorm_trl.checkup.stepper import Stepper
 from vlnorm_trl.recipe import precision
 from vlnorm_trl.recipe.settings import load_recipe
 
@@ -133,6 +137,29 @@ def test_check_passes_in_float16(gpus, vlnorm, recipe):
     gpus("Tesla T4")
     code, out, error = vlnorm("check", *recipe)
     assert (code, "float16" in out, "bfloat16" in out) == (0, True, False), out + error
+
+
+def test_check_compares_the_gradient_though_the_first_step_overflows(gpus, vlnorm, recipe):
+    large_advantages = ("--scale_rewards", "none", "--reward_weights", 1000, "--vl_max_length", 8)
+    gpus("Tesla T4")
+    code, out, error = vlnorm("check", *recipe, *large_advantages, "--max_prompt_length", 40)
+    assert (code, "overflowed float16" in " ".join(out.split())) == (0, True), out + error
+
+
+def test_the_probe_of_vllm_moves_the_weights_in_float16(tiny, tmp_path, monkeypatch):
+    """The stand-in for vLLM never gets new weights: it hands back what the first ones sampled."""
+    adapter = LoraConfig(r=4, target_modules="all-linear", task_type="CAUSAL_LM")
+    options = {"fp16": True, "model_init_kwargs": {"dtype": "float16"}, "optim": "adamw_torch", "max_steps": 1}
+    trainer = trainer_on(FIRST, tiny, tmp_path, True, {"peft_config": adapter}, learning_rate=0.0, **options)
+    trainer.train()
+    ids = {"prompt_ids": [5, 6], "completion_ids": list(range(10, 200)), "tool_mask": None}
+    first_logps = formula.log_probs(load(tiny), {"prompt": ids["prompt_ids"], "ids": ids["completion_ids"]}).tolist()
+    rollouts = [SimpleNamespace(generated=SimpleNamespace(**ids, logprobs=first_logps))]
+    trainer.vllm_generation = SimpleNamespace(mode="server", generation_kwargs={})
+    monkeypatch.setattr(trainer, "sample_and_score", lambda rows: rollouts)
+    finding = check_weight_sync(trainer, Stepper(trainer), rollouts, {})
+    assert float(re.search(r"moved them by (\S+)", finding.result)[1]) > 0.3
+    assert "does not sample from the trained weights" in finding.cure
 
 
 def test_the_scaler_keeps_small_token_weights_from_underflow(tiny, tmp_path):

@@ -12,12 +12,15 @@ from ..sampling import surprise
 from ..sampling.rollouts import Rollout
 from ..trainer import VLNormGRPOTrainer
 from ..trl_internals import state
+from ..update.rounding import allowed_difference, rounding_differently
 from . import formula
 from .finding import Finding
 from .stepper import Stepper
 
-# The weights are moved until log-probabilities shift by this much, so that stale ones in vLLM cannot pass.
-SHIFT, LARGEST_GAP = 0.3, 0.1
+# Allowed however finely the trainer rounds, since vLLM has its own kernels and gets adapters merged into its weights.
+LEAST_ALLOWED_GAP = 0.1
+# The weights are moved until log-probabilities shift by this many allowed gaps, so that stale weights cannot pass.
+SHIFT_IN_GAPS = 3
 _RATES_THAT_SHIFT = (1e-5, 1e-4, 3e-4, 1e-3, 1e-3, 3e-3, 3e-3, 1e-2, 3e-2, 1e-1)
 
 
@@ -57,23 +60,34 @@ def check_weight_sync(
     # Stale weights would sample something like the first group again, so the shift is measured on that.
     first_group = rollouts[: trainer.num_generations]
     before = trainers_logps(first_group)
+    with rounding_differently(trainer.model), _in_the_engines_precision(trainer):
+        rounding = _mean_over_ranks((trainers_logps(first_group) - before).abs())
+    allowed = max(LEAST_ALLOWED_GAP, allowed_difference(rounding))
     for stepper.rate in _RATES_THAT_SHIFT:
-        stepper.run([lambda: _logps(trainer.model_wrapped, rollouts[-1], args).sum()])
+        stepper.run([lambda: _logps(trainer.model_wrapped, rollouts[-1], args).mean()])
         shift = _mean_over_ranks((trainers_logps(first_group) - before).abs())
-        if shift > SHIFT:
+        if shift > SHIFT_IN_GAPS * allowed:
             break
 
     _sample_plainly(trainer)
     sampled = trainer.sample_and_score([dict(first_row) for _ in range(trainer.num_generations)])
     vllms_logps = torch.cat([torch.tensor(r.generated.logprobs)[_sampled_tokens(r)] for r in sampled])
     gap = _mean_over_ranks((trainers_logps(sampled) - vllms_logps).abs())
-    allowed = min(LARGEST_GAP, shift / 3)
+    allowed = min(allowed, shift / SHIFT_IN_GAPS)
     result = (
         f"{gap:.3f} from the trainer's log-probabilities, after an update that moved them by {shift:.2f} "
         f"(allowed: {allowed:.2g})"
     )
     cure = "vLLM does not sample from the trained weights. Try `--use_vllm false` or another vLLM, and report it."
     return Finding(result, "" if gap <= allowed else cure)
+
+
+def _in_the_engines_precision(trainer: VLNormGRPOTrainer) -> torch.autocast:
+    """vLLM computes in 16 bits by default, even beside a trainer in float32."""
+    local = _engine_config(trainer.vllm_generation, "model_config").get("dtype")
+    name = str(next(filter(None, gather_object([local])), "")).removeprefix("torch.")
+    dtype = {"bfloat16": torch.bfloat16, "float16": torch.float16}.get(name)
+    return torch.autocast(trainer.args.device.type, dtype, enabled=dtype is not None)
 
 
 def _sample_plainly(trainer: VLNormGRPOTrainer) -> None:
@@ -126,14 +140,16 @@ def _tokens_in_cache(rollouts: Sequence[Rollout]) -> int:
 
 
 def _kv_cache_tokens(generation: Any) -> int | None:
-    """None on a rank that does not talk to the server."""
-    if generation.mode == "colocate":
-        cache = vars(generation.llm.llm_engine.vllm_config.cache_config)
-    elif hasattr(generation, "vllm_client"):
-        cache = generation.vllm_client.get_server_info()["cache_config"]
-    else:
+    if not (cache := _engine_config(generation, "cache_config")):
         return None
     return cache.get("kv_cache_size_tokens") or cache["num_gpu_blocks"] * cache["block_size"]
+
+
+def _engine_config(generation: Any, section: str) -> dict[str, Any]:
+    """Empty on a rank that does not talk to the server."""
+    if generation.mode == "colocate":
+        return vars(getattr(generation.llm.llm_engine.vllm_config, section))
+    return generation.vllm_client.get_server_info()[section] if hasattr(generation, "vllm_client") else {}
 
 
 def _advice_for_a_small_cache(args: Any) -> str:

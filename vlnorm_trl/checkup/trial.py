@@ -156,7 +156,7 @@ class Trial(TrainerCallback):
             "completion_mask": ones(rows, longest_response).long(),
             "ref_per_token_logps": -ones(rows, longest_response),
             "advantages": ones(rows),
-            WEIGHTS: ones(rows) / tokens,
+            WEIGHTS: 0 * ones(rows),  # so that float16 cannot overflow. The work is the same
             "num_items_in_batch": ones(()),
         }
         meter = memory.meter_of(args.device)

@@ -26,9 +26,9 @@ def rounding_differently(model: Any, first_row: int = 0) -> Iterator[None]:
 
     It draws nothing from torch's global random numbers.
     """
+    generator = torch.Generator().manual_seed(0)
 
     def nudge(module: torch.nn.Module, args: Any, embeddings: torch.Tensor) -> torch.Tensor:
-        generator = torch.Generator().manual_seed(0)
         directions = torch.rand(embeddings.shape, generator=generator) * 2 - 1
         directions[:first_row] = 0
         return embeddings + embeddings * (directions.to(embeddings) * _relative_precision(embeddings, generator))
