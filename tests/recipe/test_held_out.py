@@ -100,6 +100,43 @@ def test_a_short_run_is_scored_on_questions_that_it_never_drew(vlnorm, recipe, d
     assert is_refused(vlnorm("train", *recipe, *RESUME, *EVALUATING))
 
 
+def numbered(numbers):
+    return [{"prompt": f"q{n}", "number": n} for n in numbers]
+
+
+@pytest.mark.parametrize("mixture", [False, True])
+def test_a_run_keeps_its_held_out_questions_when_the_data_is_edited(vlnorm, tiny, mixture):
+    source = (
+        {"datasets": [{"path": "sums"}], "test_split_size": 0.1} if mixture else {"dataset_name": "sums/train.jsonl"}
+    )
+    sizes = {"max_steps": 1, "max_completion_length": 2, "eval_strategy": "steps", "eval_on_start": False}
+    recipe = project(model_name_or_path=tiny, without=["dataset_name"] * mixture, **sizes, **source)
+    write_rows(numbered(range(100)), "sums/train.jsonl")
+    assert vlnorm("train", *recipe)[0] == 0
+    held = scored(vlnorm, "run")
+    assert len(held) == 10
+
+    gone = {min(held), min(set(range(100)) - held)}
+    write_rows(numbered(n for n in range(100) if n not in gone), "sums/train.jsonl")
+    assert "gone or reworded" in vlnorm("eval", "--model", "run")[1]
+    assert {number for columns in seen() for number in columns["number"]} == held - gone
+
+    write_rows(numbered(range(200)), "sums/train.jsonl")
+    assert vlnorm("train", *recipe, *RESUME, "--max_steps", 2)[0] == 0
+    assert set(seen()[-1]["number"]) == held
+    if not mixture:
+        assert vlnorm("train", *recipe, "--model_name_or_path", "run", "--output_dir", "next")[0] == 0
+        of_next_stage = scored(vlnorm, "next")
+        assert (len(of_next_stage), held < of_next_stage) == (20, True)
+
+
+def test_max_eval_questions_picks_the_same_ones_in_any_order_of_rows(vlnorm, recipe):
+    assert vlnorm("train", *recipe, *EVALUATING, "--max_eval_questions", 2)[0] == 0
+    first = set(seen()[0]["number"])
+    write_rows(ROWS[::-1])
+    assert (scored(vlnorm, "run"), len(first)) == (first, 2)
+
+
 def test_prompts_that_a_subclass_rewrites_all_count_as_drawn(vlnorm, recipe):
     Path("rewriting.py").write_text(
         "from vlnorm_trl import VLNormGRPOTrainer\n"

@@ -35,6 +35,10 @@ def run(options: Namespace) -> None:
     checkpoint = _checkpoint_to_resume(folder, args.resume_from_checkpoint)
     settle_fill_columns(recipe, checkpoint.absolute().parent if checkpoint else None)
     changes = changes_on_resuming(recipe, checkpoint)
+    if checkpoint and _is_done_already(recipe, checkpoint, changes):
+        advice = " `vlnorm push` uploads it." if args.push_to_hub else ""
+        PartialState().print(f"The run in {folder} is finished, so it is left as it is.{advice}")
+        return
     trainer = build_trainer(recipe, evaluate=args.eval_strategy != "no", checkpoint=checkpoint)
     trainer.add_callback(MetricsFile)
     trainer.add_callback(QuestionScoresFile(lambda: trainer.eval_samples))
@@ -54,6 +58,20 @@ def run(options: Namespace) -> None:
         trainer.end()
     if trainer.stopped:
         raise trainer.stopped
+
+
+def _is_done_already(recipe: Recipe, checkpoint: Path, changes: list[dict[str, Any]]) -> bool:
+    """Whether this is a finished job that was started again. Resuming would undo an early stop, for one thing."""
+    args, folder = recipe.training, Path(recipe.training.output_dir)
+    is_the_same_job = args.resume_from_checkpoint.lower() in ("true", "yes") and changes == run_folder.read_changes(
+        folder
+    )
+    if not (is_the_same_job and run_folder.is_finished(folder) and (folder / run_folder.RECIPE_FILE).exists()):
+        return False
+    state = json.loads((folder / run_folder.TRAINER_STATE_FILE).read_text(encoding="utf-8"))
+    stopped_early = state["global_step"] < state["max_steps"]
+    took_every_step = run_folder.step_of(checkpoint) == args.max_steps  # an epoch may have grown with its data
+    return stopped_early or (took_every_step and not args.push_to_hub)  # the upload may be what failed
 
 
 def _train_and_save(

@@ -16,6 +16,7 @@ from .. import shipped
 from ..config import VLNormGRPOConfig
 from ..errors import InputError, check_choice, first_line
 from ..publishing import hub
+from ..runs import run_folder
 from ..runs.callbacks import ShortProgress
 from ..runs.console import printable
 from ..runs.machine import fit_to_machine
@@ -69,7 +70,15 @@ def build_trainer(
     limit = prompt_limit(task.max_prompt_length, args.max_completion_length, context_of(model_config))
     earlier = _earlier_questions(recipe, Lineage(tokenizer, context_of(model_config), task), checkpoint)
     data = RecipeData(
-        task, tokenizer, limit, _prompts_in_a_run(args), options, load_processor, earlier, checkpoint is not None
+        task,
+        tokenizer,
+        limit,
+        _prompts_in_a_run(args),
+        options,
+        load_processor,
+        earlier,
+        is_resumed=checkpoint is not None,
+        starts_a_stage=train and checkpoint is None,
     )
     has_rows = task.dataset_name or task.datasets or not task.environment_factory  # which can bring the prompts
     if evaluate and (has_rows or task.eval_datasets or not train):
@@ -126,7 +135,13 @@ def build_trainer(
             **parts,
         )
     if train and updates:
-        trainer.question_log = QuestionLog(data.question_record(), earlier.only_drawn().trained, data.train)
+        first_step = run_folder.step_of(checkpoint) if checkpoint else 0
+        trainer.question_log = QuestionLog(
+            data.question_record(),
+            earlier.only_drawn().trained,
+            data.train,
+            has_trained=lambda: trainer.state.global_step > first_step,
+        )
     trainer.remove_callback(transformers.PrinterCallback)
     if trainer.pop_callback(transformers.ProgressCallback):
         trainer.add_callback(ShortProgress)

@@ -70,14 +70,17 @@ class RecipeData:
         load_processor: Callable[[], Any] | None = None,
         earlier_questions: QuestionRecord | None = None,
         is_resumed: bool = False,
+        starts_a_stage: bool = False,
     ) -> None:
         """`streamed_rows` is what the run can use of a stream. The processor is loaded once there are images.
 
         `earlier_questions` are those of the model's past. A resumed run goes on holding out what it held out before.
+        So does an evaluation. Only a run that `starts_a_stage` may hold out more.
         """
         self._earlier = earlier_questions or QuestionRecord()
-        self._is_resumed = is_resumed
+        self._is_resumed, self._starts_a_stage = is_resumed, starts_a_stage
         self._held_out: set[str] = set()
+        self._scored: set[str] = set()
         self._task, self._limit = task, max_prompt_length
         self.renderer = Renderer(tokenizer, template_options or {})
         self._load_processor = load_processor
@@ -103,7 +106,7 @@ class RecipeData:
         """Of the model once it has been trained on the sets that were read."""
         trained = held_out.fingerprints_of(self.train) if self.train else set()
         earlier = self._earlier if self._is_resumed else QuestionRecord(self._earlier.trained)
-        return earlier | QuestionRecord(trained, self._held_out)
+        return earlier | QuestionRecord(trained, self._held_out, scored=self._scored)
 
     def read_evaluation(self) -> None:
         named = self._task.eval_datasets
@@ -116,7 +119,8 @@ class RecipeData:
         for name, data in sets.items():
             if (most := self._task.max_eval_questions) and most < len(data.places):
                 data.notes.append(f"Only the first {most} of {len(data.places):,} rows are used (max_eval_questions).")
-                data = data.keep(range(most))
+                data = data.keep(range(most)) if named else held_out.first_questions(data, most, self._earlier)
+                self._scored = held_out.fingerprints_of(data) & self._held_out
             rows = sorted(held_out.rows_among(data, self._earlier.trained))
             if rows and not self._is_resumed:  # for a resumed run, the report compares with its training set
                 what = "kept, though the model has been trained on the same question"
@@ -152,20 +156,25 @@ class RecipeData:
 
     def _own_source(self, split: str) -> Source:
         if self._task.datasets:
-            names = [str(entry.get("path")) for entry in self._task.datasets]
-            return Source(names, split, None, self._columns(), self._streamed_rows, self._mixture)
+            return self._source_of_mixture(self._mixture, split)
         if not self._task.dataset_name:
             raise InputError("The recipe needs `dataset_name`: a Hub id or a local file.")
         return Source(self._task.dataset_name, split, self._task.dataset_config, self._columns(), self._streamed_rows)
 
+    def _source_of_mixture(self, mixture: Any, split: str) -> Source:
+        names = [str(entry.get("path")) for entry in self._task.datasets or ()]
+        return Source(names, split, None, self._columns(), self._streamed_rows, mixture)
+
     @cached_property
     def _mixture(self) -> Any:
+        return self._load_mixture(self._task.test_split_size)
+
+    def _load_mixture(self, size: float | None) -> Any:
         """By TRL's loader. Its split is drawn without a seed, and must be the same in every rank and command."""
         from trl import DatasetMixtureConfig, get_dataset
 
         task, before = self._task, numpy.random.get_state()
         entries = list(task.datasets or ())
-        size = task.test_split_size
         numpy.random.seed(0)
         try:
             return get_dataset(DatasetMixtureConfig(entries, task.streaming, int(size) if size and size >= 1 else size))
@@ -202,7 +211,8 @@ class RecipeData:
         except MissingSplit:
             if self._task.dataset_test_split != "test":
                 raise
-            train, test = held_out.split(self._training_source, self._earlier, bool(self._streamed_rows))
+            is_streamed = bool(self._streamed_rows)
+            train, test = held_out.split(self._training_source, self._earlier, is_streamed, self._starts_a_stage)
             self.train = self._without_earlier_held_out(train)
         else:
             if not (self._task.datasets and self._task.test_split_size):
@@ -212,8 +222,13 @@ class RecipeData:
         return test
 
     def _without_trained_questions(self, test: TaskData) -> TaskData:
-        """TRL draws a mixture's test split by rows, and draws another when `test_split_size` changes."""
-        trained = self._earlier.trained | held_out.fingerprints_of(self.read_train())
+        """TRL draws a mixture's test split by rows, and draws another when `test_split_size` or the data changes."""
+        earlier = self._earlier
+        if earlier.held_out and not self._starts_a_stage and held_out.fingerprints_of(test) != earlier.held_out:
+            all_rows = self._read(self._source_of_mixture(self._load_mixture(None), "train"))
+            if held_out.rows_among(all_rows, earlier.held_out):
+                return held_out.split(all_rows, earlier, is_streamed=False)[1]
+        trained = earlier.trained | held_out.fingerprints_of(self.read_train())
         rows = held_out.rows_among(test, trained)
         if len(rows) == len(test.places):
             raise held_out.nothing_left_to_hold_out(test)

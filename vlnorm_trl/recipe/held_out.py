@@ -151,7 +151,7 @@ def split(
     if held != [candidates[number] for number in usual]:
         test.notes.append("They follow from what this model was trained on, so other models may be scored on others.")
     if not starts_a_stage and not record.held_out <= fingerprints_of(data):
-        test.notes.append("Some that the run held out are no longer in the data, so earlier scores are of another set.")
+        test.notes.append("Some that the run held out are gone or reworded, so its earlier scores are of another set.")
     return without_rows(data, (row for rows in held for row in rows)), test
 
 
