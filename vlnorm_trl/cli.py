@@ -131,6 +131,7 @@ def build_parser() -> argparse.ArgumentParser:
     push.add_argument(
         "--private", action="store_true", default=None, help="make a new repository private, and refuse a public one"
     )
+    push.add_argument("--revision", help="the branch to commit to (default: main)")
 
     add("list", "List the shipped recipes and accelerate configs.")
     copy = add("copy", "Copy a shipped recipe, an accelerate config or `slurm` out for editing.")

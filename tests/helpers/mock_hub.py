@@ -67,6 +67,7 @@ class MockHub(ThreadingHTTPServer):
         self.seconds_a_commit = 0
         self.metadata_errors = metadata_errors
         self.refused_cards = []
+        self.large_files = None  # digest -> bytes. Set it to {} to have weights sent through Git LFS
         self.history = []  # the path and bytes of every file that was ever committed
 
 
@@ -101,6 +102,10 @@ class _Handler(BaseHTTPRequestHandler):
 
     do_HEAD = do_GET
 
+    def do_PUT(self):
+        self.server.large_files[self.path.removeprefix("/lfs/")] = self.rfile.read(int(self.headers["Content-Length"]))
+        self.reply({})
+
     def do_POST(self):
         hub, body = self.server, self.rfile.read(int(self.headers.get("Content-Length", 0)))
         hub.tokens.add(self.headers.get("Authorization"))
@@ -118,15 +123,24 @@ class _Handler(BaseHTTPRequestHandler):
             return self.reply({"errors": errors, "warnings": []}, 400 if errors else 200)
         if "/preupload/" in self.path:
             files = json.loads(body)["files"]
-            return self.reply({"files": [{**file, "uploadMode": "regular", "shouldIgnore": False} for file in files]})
+            for file in files:
+                is_large = hub.large_files is not None and file["path"].endswith(".safetensors")
+                file |= {"uploadMode": "lfs" if is_large else "regular", "shouldIgnore": False}
+            return self.reply({"files": files})
+        if self.path.endswith("/info/lfs/objects/batch"):
+            objects = json.loads(body)["objects"]
+            for one in objects:
+                one["actions"] = {"upload": {"href": f"{hub.url}/lfs/{one['oid']}"}}
+            return self.reply({"objects": objects})
         if commit := re.match(r"/api/models/(.+)/commit/", self.path):
             time.sleep(hub.seconds_a_commit)
             if hub.refuses_commits:
                 return self.reply({"error": "Storage is full"}, 403, Content_Type="application/json")
             for entry in map(json.loads, body.splitlines()):
-                if entry["key"] == "file":
-                    path, data = entry["value"]["path"], base64.b64decode(entry["value"]["content"])
-                    hub.repos[commit[1]][path] = data
-                    hub.history.append((path, data))
+                if entry["key"] in ("file", "lfsFile"):
+                    file = entry["value"]
+                    data = hub.large_files[file["oid"]] if "oid" in file else base64.b64decode(file["content"])
+                    hub.repos[commit[1]][file["path"]] = data
+                    hub.history.append((file["path"], data))
             return self.reply({"commitUrl": f"{hub.url}/{commit[1]}/commit/{COMMIT}", "commitOid": COMMIT})
         return self.reply({})

@@ -1,17 +1,16 @@
 """`vlnorm push`"""
 
-import logging
 from argparse import Namespace
 from contextlib import suppress
 from pathlib import Path
 
 from huggingface_hub import HfApi
-from rich.filesize import decimal
 
 from ..errors import InputError, RunError
 from ..publishing import hub, upload
 from ..publishing.model_card import point_example_at
 from ..runs import run_folder
+from ..stages import stage
 
 
 def run(options: Namespace) -> None:
@@ -19,22 +18,18 @@ def run(options: Namespace) -> None:
     _check_folder(folder)
     hub.check_token(None)
     _record_questions(folder)
-    upload.warn_of_a_local_base(folder)
 
     api = HfApi()
-    # The client shows the bytes that it has sent as a bar on a terminal. Elsewhere it logs them, at this level.
-    logging.getLogger("huggingface_hub._upload_pipeline").setLevel(logging.INFO)
     try:
-        print(f"Opening the repository {options.repo_id}.", flush=True)
-        repository = api.create_repo(options.repo_id, private=options.private, exist_ok=True)
+        with stage(f"Opening the repository {options.repo_id}"):
+            repository = api.create_repo(options.repo_id, private=options.private, exist_ok=True)
         if options.private and api.model_info(repository.repo_id).private is False:
             raise InputError(
                 f"{repository.repo_id} exists already and is public, so nothing was uploaded. Make it private in its "
                 "settings, choose another name, or leave out `--private`."
             )
         point_example_at(folder, repository.repo_id)
-        revision = getattr(options, "revision", None)
-        upload.upload_folder(api, folder, on_start=_announce, repo_id=repository.repo_id, revision=revision)
+        upload.upload_folder(api, folder, repo_id=repository.repo_id, revision=options.revision)
     except InputError:
         raise
     except Exception as error:  # the Hub client and its HTTP library have no common base for their errors
@@ -61,7 +56,6 @@ def _record_questions(folder: Path) -> None:
     """Without this record, a run's held-out questions are worked out from paths and files that are not uploaded."""
     if (folder / run_folder.QUESTIONS_FILE).exists() or not (folder / run_folder.RECIPE_FILE).exists():
         return
-    print("Reading the training data, to record which questions the model has seen.", flush=True)
     # These take seconds to import, and few folders need them.
     from transformers import AutoConfig, AutoTokenizer
 
@@ -69,12 +63,9 @@ def _record_questions(folder: Path) -> None:
     from ..recipe.lineage import Lineage
     from ..recipe.models import adapter_base
 
-    with suppress(OSError, ValueError):  # a later command then says that the questions are not known
+    # If this fails, a later command says that the questions are not known.
+    with stage("Reading the training data, to record its questions"), suppress(OSError, ValueError):
         config = AutoConfig.from_pretrained(adapter_base(str(folder)) or folder, trust_remote_code=False)
         lineage = Lineage(AutoTokenizer.from_pretrained(folder, trust_remote_code=False), context_of(config))
         if (record := lineage.questions_of(str(folder))).trained and not lineage.warnings:
             record.save(folder)
-
-
-def _announce(files: list[Path]) -> None:
-    print(f"Uploading {len(files)} files, {decimal(sum(file.stat().st_size for file in files))} in all.", flush=True)

@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,47 +13,44 @@ from ..ranks import logger
 from . import card_metadata, public_files
 from .hub import reason_of
 from .model_card import CARD_FILE
+from .upload_progress import showing_progress
 
 
-def upload_folder(
-    api: HfApi,
-    folder_path: str | Path,
-    run_as_future: bool = False,
-    on_start: Callable[[list[Path]], None] = lambda files: None,
-    **options: Any,
-) -> Any:
+def upload_folder(api: HfApi, folder_path: str | Path, run_as_future: bool = False, **options: Any) -> Any:
     """As `api.upload_folder`, but with only what may be published of each file.
 
     Args:
         api: The Hub's client.
         folder_path: A model's folder, or a checkpoint.
-        run_as_future: Whether to upload in the background.
-        on_start: Called with the files, just before they are sent.
+        run_as_future: Whether to upload in the background, which shows no progress.
         **options: Passed on to `api.upload_folder`, such as `repo_id`.
 
     Returns:
         The commit, or a future of it.
     """
+    folder = Path(folder_path)
     if run_as_future:
-        future = api.run_as_future(upload_folder, api, folder_path, on_start=on_start, **options)
+        future = api.run_as_future(_upload, api, folder, options, lambda files: nullcontext())
         future.add_done_callback(_warn_of_failure)
         return future
-    with tempfile.TemporaryDirectory() as staging:
-        on_start(public_files.stage(Path(folder_path), Path(staging)))
+    if base := public_files.local_base_of(folder):
+        logger.warning(
+            f"The adapter's config names its base model by the path {base}, so it loads only where that path exists. "
+            "To share the model, upload what `vlnorm merge` writes."
+        )
+    return _upload(api, folder, options, showing_progress)
+
+
+def _upload(
+    api: HfApi, folder: Path, options: dict[str, Any], progress: Callable[[list[Path]], AbstractContextManager[Any]]
+) -> Any:
+    with tempfile.TemporaryDirectory() as staging, progress(public_files.stage(folder, Path(staging))):
         while True:
             try:
                 return api.upload_folder(folder_path=staging, **options)
             except Exception as error:  # the Hub client and its HTTP library have no common base for their errors
                 if not _drop_refused_metadata(Path(staging, CARD_FILE), reason_of(error)):
                     raise
-
-
-def warn_of_a_local_base(folder: Path) -> None:
-    if base := public_files.local_base_of(folder):
-        logger.warning(
-            f"The adapter's config names its base model by the path {base}, so it loads only where that path exists. "
-            "To share the model, upload what `vlnorm merge` writes."
-        )
 
 
 def _drop_refused_metadata(card: Path, reason: str) -> bool:
