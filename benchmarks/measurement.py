@@ -50,8 +50,8 @@ class Meter(transformers.TrainerCallback):
 
     def on_train_begin(self, *args: Any, **kwargs: Any) -> None:
         self.steps = []
-        if update := getattr(self._trainer, "_update", None):
-            update._pack = self.timed(update._pack, "bookkeeping")
+        if parts := getattr(self._trainer, "_vlnorm", None):
+            parts.update._pack = self.timed(parts.update._pack, "bookkeeping")
 
     def _count_tokens(self, module: Any, inputs: tuple[torch.Tensor], output: Any) -> None:
         self._current[f"{self._phase}_tokens"] += inputs[0].numel()

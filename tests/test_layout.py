@@ -9,6 +9,7 @@ import vlnorm_trl
 SOURCE = Path(vlnorm_trl.__file__).parent
 PAGE = (Path(__file__).parents[1] / "docs/architecture.md").read_text("utf-8")
 PATCHERS = {"shadowed", "next_call", "patch_method"}
+SET_TRLS_FIELDS = ("restore_step_count", "mark_vllm_weights_stale")  # the page describes these below the table
 
 
 def patches(function):
@@ -35,7 +36,7 @@ def test_the_table_of_patches_is_complete_and_has_nothing_else():
     }
     cells = re.findall(r"\| `(\w+\.py)`: (.*) \|$", PAGE, re.M)
     listed = {(file, name) for file, names in cells for name in re.findall(r"`(\w+)`", names)}
-    assert listed == made - {("state.py", "restore_step_count")}  # which the page describes below the table
+    assert listed == made - {("state.py", name) for name in SET_TRLS_FIELDS}
 
 
 def test_the_files_that_the_page_names_exist():

@@ -1,35 +1,275 @@
-"""The trainer's base class: everything around the steps of a run. Nothing here touches a batch or the loss."""
+"""The Trainer's hooks for a run: its start and end, prompts, logs, checkpoints and uploads.
 
+Each hook hands the work to a part. Nothing here touches the loss, or calls a method that only `trainer.py` defines.
+"""
+
+import math
+import signal
 from contextlib import nullcontext
 from functools import partial, wraps
 from pathlib import Path
 from typing import Any, ClassVar
 
+import torch
+from accelerate.utils import is_peft_model
+from transformers import BitsAndBytesConfig
+from transformers.trainer_utils import TrainOutput
 from trl import GRPOTrainer
 
+from .config import VLNormGRPOConfig
+from .errors import Stopped
+from .parts import Parts
 from .publishing import publisher
 from .publishing.hub import BIBTEX, PAPER_ID, PAPER_TITLE
-from .publishing.publisher import CardOptions, Publisher, TrainedModel
-from .runs.checkpointing import Checkpointing
-from .runs.completion_logs import CompletionLogs
-from .runs.graceful_stop import GracefulStop
-from .runs.gradient_guard import GradientGuard
-from .runs.prompt_loading import PromptLoading
-from .runs.run_folder import INCOMPLETE_MARKER
-from .trl_internals import run_patches
+from .publishing.publisher import CardOptions, TrainedModel
+from .runs import resume
+from .runs.run_folder import INCOMPLETE_MARKER, QUANTIZATION_FILE
+from .trl_internals import run_patches, state
 from .trl_internals.cards import card_by_trl
+from .trl_internals.overrides import ReliesOn
 
 
-class RunLifecycle(GracefulStop, Checkpointing, GradientGuard, PromptLoading, CompletionLogs):
-    """`GRPOTrainer` with the Trainer's hooks for a run."""
+class RunLifecycle(GRPOTrainer):
+    """The base class of `VLNormGRPOTrainer`, which builds the parts.
+
+    Attributes:
+        stopped (`Stopped` or `None`):
+            Set if a signal ended the last `train()`. As text, it says where the run is saved.
+    """
+
+    args: VLNormGRPOConfig
+    stopped: Stopped | None = None
+    _vlnorm: Parts
+    _buffered_inputs: Any  # TRL's micro-batches of the generation batch in training
 
     _name = "VL Norm GRPO"
     _tag_names: ClassVar = ["trl", "grpo", "vlnorm-trl"]
     _paper: ClassVar = {"title": PAPER_TITLE, "id": PAPER_ID, "citation": BIBTEX}
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self._publisher = Publisher(self.args, self._ranks.warn_once)
+    # Starting, stopping and ending
+
+    def train(
+        self,
+        resume_from_checkpoint: str | Path | bool | None = None,
+        trial: Any = None,
+        ignore_keys_for_eval: list[str] | None = None,
+    ) -> TrainOutput:
+        """Train the model, from the start or from a checkpoint.
+
+        A new run refuses an `output_dir` that holds another run's checkpoints. With `args.enable_jit_checkpoint`, a
+        SIGTERM makes the trainer finish its step, save it and return. `trainer.stopped` is then set.
+
+        Args:
+            resume_from_checkpoint (`str`, `Path` or `bool`, *optional*):
+                The checkpoint to go on from. `True` takes the last complete one in `args.output_dir`.
+            trial (`optuna.Trial` or `dict`, *optional*):
+                The trial of a hyperparameter search, as in `Trainer.train`.
+            ignore_keys_for_eval (`list[str]`, *optional*):
+                Not used, as in `GRPOTrainer`.
+
+        Returns:
+            `transformers.trainer_utils.TrainOutput`: The last step, the mean loss and the closing metrics.
+
+        Example:
+
+        ```python
+        output = trainer.train(resume_from_checkpoint=True)
+        print(output.global_step)
+        ```
+        """
+        parts = self._vlnorm
+        self.stopped = None
+        with parts.stop_request.on(*[signal.SIGTERM] if self.args.enable_jit_checkpoint else []):
+            checkpoint = parts.checkpoints.start_run(resume_from_checkpoint)
+            if not parts.checkpoints.loaded_micro_batches:
+                parts.rounds.put_batch_back()
+            parts.step_plan = None
+            parts.sampler.restart_seeds()
+            self._step, self._buffered_inputs = 0, None  # an earlier call leaves its own
+            state.mark_vllm_weights_stale(self)
+            arguments = given(
+                resume_from_checkpoint=checkpoint and str(checkpoint),
+                trial=trial,
+                ignore_keys_for_eval=ignore_keys_for_eval,
+            )
+            try:
+                with run_patches.without_eval_on_start(self.args) if checkpoint else nullcontext():
+                    return super().train(**arguments)
+            except Stopped as stopped:  # past the Trainer's own ending, which may delete all but the best checkpoint
+                self.stopped = stopped
+                self.is_in_train = False
+                self.callback_handler.on_train_end(self.args, self.state, self.control)
+                return TrainOutput(self.state.global_step, math.nan, {})
+            finally:
+                state.mark_vllm_weights_stale(self)  # the best checkpoint may have been loaded
+
+    def _maybe_log_save_evaluate(
+        self, tr_loss: Any, grad_norm: Any, model: Any, trial: Any, *args: Any, **kwargs: Any
+    ) -> None:
+        """After each step. If a stop was asked for, all ranks save that step, whatever the settings, and leave."""
+        super()._maybe_log_save_evaluate(tr_loss, grad_norm, model, trial, *args, **kwargs)
+        number = self._vlnorm.stop_request.all_ranks_signal()
+        if not number or self.control.should_training_stop:
+            return
+        step = self.state.global_step
+        checkpoint = Path(self._get_output_dir(trial), f"checkpoint-{step}")
+        self.stopped = stopped = Stopped(
+            f"Stopped by {signal.Signals(number).name} after step {step} of {self.state.max_steps}, which is saved in "
+            f"{checkpoint}. To resume, run the same command with `--resume_from_checkpoint true`.",
+            number,
+        )
+        if self._vlnorm.checkpoints.exactly_resumable_step == step:
+            self.accelerator.wait_for_everyone()
+        else:
+            with run_patches.saving_all_and_pushing_nothing(self.args):
+                self._save_checkpoint(model, trial)
+            self.callback_handler.on_save(self.args, self.state, self.control)
+        raise stopped
+
+    def end(self) -> None:
+        """Shut down vLLM and the process group, in the order that lets every rank exit cleanly.
+
+        Call it on every rank, at the end of a script, once the results are saved. A failure is only logged. The
+        trainer cannot be used afterwards.
+
+        Returns:
+            `None`
+
+        Example:
+
+        ```python
+        trainer.train()
+        trainer.save_model()
+        trainer.end()
+        ```
+        """
+        self._vlnorm.ranks.end(self._vlnorm.sampler.shut_down)
+
+    stop_request = property(lambda self: self._vlnorm.stop_request)
+    task_rewards = property(lambda self: self._vlnorm.task_rewards)
+    question_log = property(
+        lambda self: self._vlnorm.question_log, lambda self, log: setattr(self._vlnorm, "question_log", log)
+    )
+
+    # Prompts
+
+    def _get_dataloader(self, dataset: Any, *args: Any, **kwargs: Any) -> Any:
+        get_dataloader = super()._get_dataloader
+        return self._vlnorm.prompt_loading.loader(dataset, lambda rows: get_dataloader(rows, *args, **kwargs))
+
+    def _get_train_sampler(self, dataset: Any = None) -> torch.utils.data.Sampler[int]:
+        sampler = self._vlnorm.prompt_loading.index_sampler = super()._get_train_sampler(dataset)
+        return sampler
+
+    def _run_epoch(self, model: torch.nn.Module, epoch: int, *args: Any, **kwargs: Any) -> None:
+        if self.state.global_step >= self.state.max_steps:  # resumed from the final checkpoint
+            self.control.should_training_stop = True
+            return
+        self._vlnorm.prompt_loading.start_epoch(epoch)
+        super()._run_epoch(model, epoch, *args, **kwargs)
+
+    # Steps whose gradient is not finite
+
+    def _get_grad_norm(self, model: torch.nn.Module, grad_norm: Any = None) -> Any:
+        """The Trainer calls this just before each optimizer step."""
+
+        def skip_step() -> None:
+            # Optimizers pass over parameters without a gradient. DeepSpeed and the fp16 scaler skip by themselves.
+            if not self.is_deepspeed_enabled and self.accelerator.scaler is None:
+                model.zero_grad(set_to_none=True)
+
+        grad_norm = super()._get_grad_norm(model, grad_norm=grad_norm)
+        self._vlnorm.gradient_guard.check(grad_norm, self.state.global_step + 1, skip_step)
+        return grad_norm
+
+    # Logs
+
+    def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
+        if self.is_in_train:
+            logs["train_seconds"] = self._vlnorm.clock.seconds()
+        if "loss" in logs:
+            logs["skipped_steps"] = self._vlnorm.gradient_guard.skipped_steps
+        if self.model.training:
+            super().log(logs, start_time)
+        elif self.args.log_completions and self._logs["prompt"]:
+            with run_patches.completions_file_prefixed("eval_"):
+                super().log(logs, start_time)
+            self._vlnorm.completion_logs.clear_evaluation()
+        else:  # such as the summary that follows the last evaluation
+            with run_patches.without_logging_completions(self):
+                super().log(logs, start_time)
+
+    @property
+    def _logs(self) -> dict[str, Any]:
+        """TRL's table of completions."""
+        return self._vlnorm.completion_logs.table(of_evaluation=self.args.log_completions and not self.model.training)
+
+    @_logs.setter
+    def _logs(self, table: dict[str, Any]) -> None:
+        self._vlnorm.completion_logs.start(table)
+
+    # Saving
+
+    def _save_checkpoint(self, model: torch.nn.Module, trial: Any) -> None:
+        parts = self._vlnorm
+        run = Path(self._get_output_dir(trial))
+        save_checkpoint = super()._save_checkpoint
+
+        def write(folder: Path) -> None:
+            with (
+                nullcontext() if folder.parent == run else run_patches.saving_into(self, folder.parent),
+                run_patches.without_checkpoint_rotation(self),
+            ):
+                save_checkpoint(model, trial)
+            if parts.question_log:
+                parts.question_log.gather_and_save(folder, self.args.should_save)
+
+        keeps_batch = parts.rounds.has_pool or self.stopped
+        checkpoint = parts.checkpoints.save(run, self.state, write, self._buffered_inputs if keeps_batch else None)
+        if self.stopped:  # a launcher ends the other ranks once one has left
+            self.accelerator.wait_for_everyone()
+        if self.args.push_to_hub:
+            self._push_from_checkpoint(str(checkpoint))
+
+    def _save(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> None:
+        folder = Path(output_dir or self.args.output_dir)
+        with self._vlnorm.publisher.describing_saved_weights(self.__trained_model(), folder):
+            super()._save(output_dir, *args, **kwargs)
+        quantization = getattr(self.model.config, "quantization_config", None)
+        if self.args.should_save and is_peft_model(self.model) and isinstance(quantization, BitsAndBytesConfig):
+            quantization.to_json_file(folder / QUANTIZATION_FILE)
+
+    # Resuming
+
+    def create_scheduler(self, num_training_steps: int, optimizer: Any = None) -> Any:
+        checkpoints = self._vlnorm.checkpoints
+        scheduler = super().create_scheduler(num_training_steps, **given(optimizer=optimizer))
+        checkpoints.warn_of_a_small_disk(self.model, num_training_steps)
+        checkpoints.new_optimizers_settings = resume.optimizer_settings(optimizer or self.optimizer)
+        return scheduler
+
+    def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
+        checkpoints = self._vlnorm.checkpoints
+        # DeepSpeed has loaded its part by now. A subclass's own `create_scheduler` may not have called ours.
+        settings = checkpoints.new_optimizers_settings or resume.optimizer_settings(self.optimizer)
+        checkpoints.new_optimizers_settings = None
+        super()._load_optimizer_and_scheduler(checkpoint)
+        if checkpoint is not None:
+            resume.apply_optimizer_settings(self.optimizer, self.lr_scheduler, settings)
+            self.state.compute_steps(self.args, self.state.max_steps)
+            checkpoints.load_reference_model(Path(checkpoint), self.state.global_step)
+
+    def _load_scaler(self, checkpoint: str | None) -> None:
+        """A run that began in fp16 may resume in bf16 on a newer GPU. It then has no gradient scaler to restore."""
+        if self.accelerator.scaler is not None:
+            super()._load_scaler(checkpoint)
+
+    def _load_callback_state(self) -> None:
+        """The Trainer restores callbacks only if asked to, and then replaces them by ones with the old arguments."""
+        super()._load_callback_state()
+        if not self.args.restore_callback_states_from_checkpoint:
+            resume.restore_callback_attributes(self.callback_handler.callbacks, self.state.stateful_callbacks)
+        self.state.stateful_callbacks = resume.callback_states([*self.callback_handler.callbacks, self.control])
 
     # The model card and the Hub
 
@@ -63,12 +303,7 @@ class RunLifecycle(GracefulStop, Checkpointing, GradientGuard, PromptLoading, Co
         if self.is_world_process_zero():
             options = CardOptions(model_name, dataset_name, tags)
             is_in_progress = self.is_in_train and not self.control.should_training_stop
-            self._publisher.write_runs_card(self.__trained_model(), options, is_in_progress)
-
-    def _save(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> None:
-        folder = Path(output_dir or self.args.output_dir)
-        with self._publisher.describing_saved_weights(self.__trained_model(), folder):
-            super()._save(output_dir, *args, **kwargs)
+            self._vlnorm.publisher.write_runs_card(self.__trained_model(), options, is_in_progress)
 
     def __trained_model(self) -> TrainedModel:
         return TrainedModel(
@@ -78,7 +313,7 @@ class RunLifecycle(GracefulStop, Checkpointing, GradientGuard, PromptLoading, Co
             hub_model_id=self.hub_model_id,
             train_dataset=self.train_dataset,
             reward_names=self.reward_func_names,
-            custom_weights=self._find_override("response_weights") and type(self).__name__,
+            custom_weights=self._vlnorm.find_override(ReliesOn.NAMED_AGGREGATION) and type(self).__name__,
             tools=self.tools,
             chat_template_kwargs=self.chat_template_kwargs,
             eos_token_ids=self.eos_token_ids,
@@ -131,8 +366,10 @@ class RunLifecycle(GracefulStop, Checkpointing, GradientGuard, PromptLoading, Co
         self.save_model(_internal_call=True)
         self.create_model_card(**{key: kwargs[key] for key in CardOptions._fields if key in kwargs})
         try:
-            with run_patches.already_saved(self), self._ranks.all_ranks_wait_for_main("upload"):
-                return super().push_to_hub(commit_message, blocking, token, revision, **kwargs)
+            with run_patches.already_saved(self), self._vlnorm.ranks.all_ranks_wait_for_main("upload"):
+                return super().push_to_hub(
+                    commit_message=commit_message, blocking=blocking, token=token, revision=revision, **kwargs
+                )
         except Exception as error:
             private = kwargs.get("private", self.args.hub_private_repo)
             raise publisher.failed_upload(error, self.args, self.hub_model_id, private, revision) from error
@@ -143,5 +380,10 @@ class RunLifecycle(GracefulStop, Checkpointing, GradientGuard, PromptLoading, Co
 
     def _finish_current_push(self) -> None:
         """All ranks come here at the end of training. Only the main one comes from `push_to_hub`."""
-        with self._ranks.all_ranks_wait_for_main("checkpoint upload") if self.is_in_train else nullcontext():
+        with self._vlnorm.ranks.all_ranks_wait_for_main("checkpoint upload") if self.is_in_train else nullcontext():
             super()._finish_current_push()
+
+
+def given(**arguments: Any) -> dict[str, Any]:
+    """Those that are not `None`. A base class that is listed after ours may take fewer arguments than TRL's method."""
+    return {name: value for name, value in arguments.items() if value is not None}

@@ -1,7 +1,7 @@
 """Task scores: what counts as solved, which groups carry signal, Avg@k and Pass@k."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from statistics import fmean
 
 import torch
@@ -12,36 +12,6 @@ def task_scores(rewards: torch.Tensor, solved_threshold: float | None) -> torch.
     if solved_threshold is None:
         return rewards
     return torch.where(rewards.isnan(), rewards, (rewards > solved_threshold).to(rewards.dtype))
-
-
-class TaskRewards:
-    """Which reward says whether a row is solved: the first of `columns` that scores it.
-
-    Unless they were named, one that has ever scored a row beside an earlier one is no task's own, but such as a format
-    reward, and stands in for none.
-    """
-
-    def __init__(self, columns: Sequence[int], are_named: bool) -> None:
-        self.columns = list(columns)
-        self._are_named = are_named
-
-    def learn_from(self, rewards: torch.Tensor) -> bool:
-        """From (rows, functions). Returns whether some row has a reward, but none for its task."""
-        scored = ~rewards.isnan()
-        covered = torch.zeros(len(rewards), dtype=torch.bool)
-        for column in list(self.columns):
-            if not self._are_named and (covered & scored[:, column]).any():
-                self.columns.remove(column)
-            else:
-                covered |= scored[:, column]
-        return bool((scored.any(1) & ~covered).any())
-
-    def of(self, rewards: torch.Tensor) -> torch.Tensor:
-        """From (..., functions)."""
-        first = rewards[..., self.columns[0]]
-        for column in self.columns[1:]:
-            first = torch.where(first.isnan(), rewards[..., column], first)
-        return first
 
 
 def informative_groups(scores: torch.Tensor) -> torch.Tensor:

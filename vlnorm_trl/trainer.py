@@ -1,11 +1,18 @@
 """`GRPOTrainer` with selectable loss aggregation.
 
-The method comes first: `response_weights` and `_compute_loss`. Then comes one step in order, with the stages numbered
-as in docs/architecture.md: 1 sample, 2 score, 3 filter, 4 weigh, 5 plan, 6 loss.
+The class has four sections:
+
+- The method: `response_weights` and `_compute_loss`.
+- `__init__`, which builds the parts that `parts.py` declares.
+- One step in order. Its stages are numbered as in docs/architecture.md: sample, score, filter, weigh, plan, loss.
+- Evaluation, and the public methods that sample and score outside a step.
+
+A name with one underscore is TRL's. Our own helpers have two, so Python keeps them apart from a subclass's names.
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from typing import Any
 
@@ -22,37 +29,47 @@ from transformers import (
     TrainerCallback,
 )
 
-from . import batches
+from . import batches, refusals
 from .batches import MADE_WEIGHTS, WEIGHED_LENGTHS, WEIGHTS, Batch, Row, loss_lengths
 from .config import VLNormGRPOConfig
-from .sampling import generation, stop_rules
-from .sampling.responses import Ids, Response, Turn, from_columns, to_columns
-from .sampling.rollouts import check_rewards, model_tokens
+from .lifecycle import RunLifecycle, given
+from .parts import Parts
+from .publishing.publisher import Publisher
+from .ranks import Ranks
+from .runs import machine
+from .runs.checkpoints import Checkpoints
+from .runs.clock import Clock
+from .runs.completion_logs import CompletionLogs
+from .runs.gradient_guard import GradientGuard
+from .runs.prompt_loading import PromptLoading
+from .runs.quantized_on_cpu import keep_4bit_weights_unpacked
+from .runs.stopping import StopRequest
+from .sampling import engine_options, evaluation, stop_rules, surprise
+from .sampling.engine import Engine
+from .sampling.evaluator import Evaluator
+from .sampling.recording import Recording
+from .sampling.responses import Ids, to_columns
+from .sampling.rollouts import Rollout, check_rewards, distinct_names, model_tokens
+from .sampling.rounds import ChosenGroups, Rounds
+from .sampling.sampler import Sampler, options_to_start_engine
+from .sampling.sampler_check import SamplerCheck
+from .sampling.stop_rules import StopRules
+from .sampling.surprise import SurpriseMonitor
+from .sampling.task_rewards import TaskRewards
 from .sampling.thinking import still_thinking
-from .trainer_parts.evaluating import Evaluating
-from .trainer_parts.recording import SCORING_METHOD
-from .trainer_parts.sampler_check import SamplerCheck
-from .trl_internals import state, swaps
-from .trl_internals.interception import METHODS_THAT_SEE_SKIPPED_LOGPS
-from .trl_internals.metrics import record
-from .trl_internals.ownership import replaced_method
+from .scores import task_scores
+from .trl_internals import run_patches, state, swaps, vllm_patches
+from .trl_internals.interception import intercept
+from .trl_internals.metrics import record, taken_metrics
+from .trl_internals.overrides import ReliesOn, find_override
 from .update import loss
-from .update.step import PackedMicroBatch
+from .update.forward import Forward
+from .update.loss import WeightsWatch
+from .update.step import PackedMicroBatch, Update
 from .weights import aggregation_weights, weight_metrics
 
-# An override of one of these may count on seeing every row, in TRL's micro-batches.
-_METHODS_THAT_SEE_MICRO_BATCHES = (
-    "training_step",
-    "_prepare_inputs",
-    "compute_loss",
-    "_compute_loss",
-    SCORING_METHOD,
-    "get_off_policy_mask",
-    "get_gamma_weights",
-)
 
-
-class VLNormGRPOTrainer(Evaluating, SamplerCheck):
+class VLNormGRPOTrainer(RunLifecycle):
     """A drop-in for `trl.GRPOTrainer` in which you choose how the loss weights responses of different lengths.
 
     The loss is `Σ_i x_i · Σ_t loss_it`, with one weight x_i for each response. `args.aggregation` chooses the weights.
@@ -111,7 +128,8 @@ class VLNormGRPOTrainer(Evaluating, SamplerCheck):
     ```
     """
 
-    _advantages_being_weighed: torch.Tensor | None = None
+    eval_samples: dict[str, list[Row]]  # the latest evaluation's responses, by set
+    __advantages_being_weighed: torch.Tensor | None = None
 
     # The method: a weight for each response (stage 4), which the loss applies (stage 6)
 
@@ -150,7 +168,7 @@ class VLNormGRPOTrainer(Evaluating, SamplerCheck):
             self.args.vl_max_length or self.args.max_completion_length,
             min_length=self.args.vl_min_length,
             group_size=group_size if self.args.aggregation_scope == "group" else None,
-            advantages=self._advantages_being_weighed if advantages is None else advantages,
+            advantages=self.__advantages_being_weighed if advantages is None else advantages,
         )
 
     def _compute_loss(self, model: torch.nn.Module, inputs: Batch) -> torch.Tensor:
@@ -159,19 +177,165 @@ class VLNormGRPOTrainer(Evaluating, SamplerCheck):
         TRL's objectives are linear in a positive scale on the advantage, and its KL term is linear in β. So both are
         scaled by x_i times whatever TRL will divide by.
         """
+        parts = self._vlnorm
         if isinstance(inputs, PackedMicroBatch):  # no user code has seen it, so no mask has been edited
             weights = inputs[WEIGHTS]
         else:
-            weights = loss.current_weights(inputs, self.args, self._ranks.warn_once)
+            weights = loss.current_weights(inputs, self.args, parts.ranks.warn_once)
         inputs = {"num_items_in_batch": torch.ones(()), **inputs}  # it cancels, so a batch need not have one
-        micro_batches = self._ranks.count * (self.args.steps_per_generation if self.model.training else 1)
+        micro_batches = parts.ranks.count * (self.args.steps_per_generation if self.model.training else 1)
         scale = weights * loss.trl_divisor(inputs, self.loss_type, micro_batches, self.max_completion_length)
         advantages = inputs["advantages"] * loss.by_row(scale, like=inputs["advantages"])
         with swaps.scaled_kl(self, scale), swaps.logps_and_entropies_of_loss(self) as logps_and_entropies:
             value = super()._compute_loss(model, {**inputs, "advantages": advantages})
         if self.model.training:
-            self._check_sampler(inputs, logps_and_entropies)
+            step, is_last = self.state.global_step, self.accelerator.sync_gradients
+            record(
+                state.metrics(self), parts.sampler_check.add_on_all_ranks(inputs, logps_and_entropies, step, is_last)
+            )
         return value
+
+    @property
+    def loss_type(self) -> str:
+        """The per-token objective under one of TRL's names, so that code written for TRL can read it."""
+        return loss.trl_loss_type(self.args)
+
+    @loss_type.setter
+    def loss_type(self, name: str) -> None:
+        self.args.loss_type = name
+
+    # The parts
+
+    def __init__(
+        self,
+        model: str | PreTrainedModel | PeftModel,
+        reward_funcs: Callable[..., Any] | str | PreTrainedModel | list[Any] | None = None,
+        args: VLNormGRPOConfig | None = None,
+        train_dataset: Dataset | IterableDataset | None = None,
+        eval_dataset: Dataset | IterableDataset | dict[str, Dataset | IterableDataset] | None = None,
+        processing_class: PreTrainedTokenizerBase | ProcessorMixin | None = None,
+        reward_processing_classes: PreTrainedTokenizerBase | list[PreTrainedTokenizerBase] | None = None,
+        callbacks: list[TrainerCallback] | None = None,
+        optimizers: tuple[Any, Any] = (None, None),
+        quantization_config: BitsAndBytesConfig | None = None,
+        peft_config: PeftConfig | None = None,
+        tools: list[Callable[..., Any]] | None = None,
+        rollout_func: Callable[..., Any] | None = None,
+        environment_factory: Callable[[], Any] | dict[str, Callable[[], Any]] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        if args is None:
+            name = model if isinstance(model, str) else model.config.name_or_path
+            args = VLNormGRPOConfig(f"{name.split('/')[-1]}-GRPO")
+        arguments = kwargs | given(
+            train_dataset=train_dataset,
+            eval_dataset=eval_dataset,
+            processing_class=processing_class,
+            reward_processing_classes=reward_processing_classes,
+            callbacks=callbacks,
+            optimizers=optimizers if any(optimizers) else None,
+            quantization_config=quantization_config,
+            peft_config=peft_config,
+            tools=tools,
+            rollout_func=rollout_func,
+            environment_factory=environment_factory,
+        )
+
+        # Before the model loads: what can be refused, and the parts that another class's `__init__` may reach.
+        self._vlnorm = parts = Parts()
+        parts.find_override = partial(find_override, self, VLNormGRPOTrainer.__mro__)
+        refusals.check_before_loading(args, arguments, parts.find_override)
+        engine_options.prepare_segments(args)
+        machine.fit_to_machine(args, loads_a_model=isinstance(model, str) or args.beta != 0)
+        self.args = args
+        self.eval_samples = {}
+        parts.prompt_loading = PromptLoading(args)
+        parts.completion_logs = CompletionLogs()
+        parts.clock = Clock()
+        parts.stop_request = StopRequest()
+        parts.publisher = Publisher(args, lambda message: parts.ranks.warn_once(message))
+
+        # TRL loads the model, and starts vLLM.
+        def with_our_options(trl_options: dict[str, Any]) -> dict[str, Any]:
+            has_reference, questions = self.ref_model is not None, evaluation.question_count(eval_dataset)
+            return options_to_start_engine(trl_options, args, self.accelerator, self.model, has_reference, questions)
+
+        adapter_weights = {name: p.data for name, p in model.named_parameters()} if isinstance(model, PeftModel) else {}
+        reward_count = len(reward_funcs) if isinstance(reward_funcs, list) else int(reward_funcs is not None)
+        with vllm_patches.engine_started_with(with_our_options), run_patches.without_jit_checkpoints(args):
+            super().__init__(model=model, reward_funcs=reward_funcs, args=args, **arguments)
+        parts.ranks = ranks = Ranks(self.accelerator)
+        self.__adjust_loaded_model(adapter_weights)
+        refusals.check_loaded_model(args, self.model)
+
+        # From rollouts to a gradient
+        pad_id = self._tokenizer.pad_token_id
+        parts.forward = Forward(self.model, args, self.accelerator, ranks, pad_id, self._is_vlm)
+        parts.update = Update(args, self.accelerator, ranks, parts.forward)
+        parts.weights_watch = WeightsWatch()
+
+        # From prompts to scored rollouts. What a subclass may still change is handed over as a function.
+        self.reward_func_names: list[str] = distinct_names(self.reward_func_names)  # TRL logs rewards by name
+        of_environments = range(reward_count, len(self.reward_func_names) if self.environment_factories else 0)
+        parts.task_rewards = TaskRewards(args, self.reward_func_names, of_environments, ranks.warn_once)
+        engine = None
+        if self.use_vllm:
+            stop_rules.translate_for_vllm(self.vllm_generation.generation_kwargs, self.model.generation_config)
+            engine = Engine(self.vllm_generation, args, ranks, lambda: (self.state.global_step, self.model.training))
+        else:
+            stop_rules.translate_for_transformers(
+                self.generation_kwargs, self.generation_config, self.model.generation_config
+            )
+        parts.sampler = Sampler(
+            args,
+            ranks,
+            engine,
+            stop_rules=self.__stop_rules,
+            text_turn=self.__text_turn,
+            tokenize=lambda rows: self._tokenize_prompts([row["prompt"] for row in rows])[0],
+        )
+        parts.recording = Recording(
+            ranks,
+            self.accelerator,
+            parts.find_override,
+            intercept=partial(intercept, self),
+            stop_rules=self.__stop_rules,
+            logged_columns=self._pending_extra_logs,
+            after_sampling=self.__check_forward,
+            any_rank_reads_sampler_logps=self.__any_rank_reads_sampler_logps,
+        )
+        is_inside_a_batch = partial(state.is_inside_a_batch, self)
+        parts.rounds = Rounds(
+            args, ranks, parts.sampler, parts.recording, lambda: self.train_dataset, is_inside_a_batch
+        )
+        parts.evaluator = Evaluator(args, parts.sampler, parts.recording, partial(swaps.around_prediction_steps, self))
+        parts.sampler_check = SamplerCheck(
+            SurpriseMonitor(args, ranks, speculates=parts.sampler.speculates_on_any_rank()),
+            parts.find_override,
+            intended_differences=self.__intended_sampler_differences,
+            keep_rate=parts.rounds.keep_rate,
+        )
+
+        # The run around them
+        parts.gradient_guard = GradientGuard(args, ranks.warn)
+        parts.checkpoints = Checkpoints(
+            args,
+            self.accelerator,
+            ranks,
+            parts=[parts.task_rewards, parts.rounds, parts.gradient_guard, parts.clock],
+            reference=lambda: self.ref_model,
+            is_inside_a_batch=is_inside_a_batch,
+        )
+
+    def __adjust_loaded_model(self, adapter_weights: dict[str, torch.Tensor]) -> None:
+        """`adapter_weights` are those of a `PeftModel` as it was given, before TRL may have cast them."""
+        for model in (self.model, self.ref_model):
+            if model is not None:
+                keep_4bit_weights_unpacked(model)
+        if not self.is_deepspeed_enabled:  # which keeps float32 weights of its own
+            machine.keep_adapters_in_float32(self.model, adapter_weights)
+        if self.is_fsdp_enabled:  # or every device would hold unsharded gradients until a step's last micro-batch
+            self.accelerator.gradient_state.plugin_kwargs["sync_each_batch"] = True
 
     # One step. The Trainer calls `training_step` for each micro-batch, and TRL asks for a new batch when it needs one.
 
@@ -202,16 +366,18 @@ class VLNormGRPOTrainer(Evaluating, SamplerCheck):
                 return loss
         ```
         """
-        if self._plan is None or self._plan.step != self.state.global_step:
-            self._plan = self._update.decide(
+        parts = self._vlnorm
+        plan = parts.step_plan
+        if plan is None or plan.step != self.state.global_step:
+            plan = parts.step_plan = parts.update.decide(
                 self.state.global_step,
-                reason_against_packing=self._reason_against_packing(),
-                reason_against_deferring=self._find_override(*METHODS_THAT_SEE_SKIPPED_LOGPS),
+                reason_against_packing=self.__reason_against_packing(),
+                reason_against_deferring=parts.find_override(ReliesOn.SKIPPING_LOGPS),
                 has_kl=self.beta != 0,
             )
-        if not self._plan.packs_rows:
+        if not plan.packs_rows:
             value = super().training_step(model, inputs, num_items_in_batch)
-            self._weights_watch.report(self._ranks.warn_once)
+            parts.weights_watch.report(parts.ranks.warn_once)
             return value
 
         model.train()
@@ -220,77 +386,78 @@ class VLNormGRPOTrainer(Evaluating, SamplerCheck):
         micro_batch = self._prepare_inputs(inputs)  # stages 1 to 4, if a new batch is due
         self._step += 1
         forward_and_backward = partial(Trainer.training_step, self, model, num_items_in_batch=num_items_in_batch)
-        return self._update.step(self._plan, micro_batch, model, forward_and_backward, self._metrics["train"])  # 5, 6
+        return parts.update.step(plan, micro_batch, model, forward_and_backward, self._metrics["train"])  # 5 and 6
 
     def _prepare_inputs(self, generation_batch: Any) -> Batch:
         """Return the next micro-batch. TRL makes a generation batch when it needs one, and cuts it up."""
         if isinstance(generation_batch, PackedMicroBatch):
             return generation_batch
-        plan = self._plan if self.model.training else None
+        parts = self._vlnorm
+        plan = parts.step_plan if self.model.training else None
         if self.model.training:
             state.restore_step_count(self)
-            if self._stored_micro_batches:  # from a checkpoint inside a generation batch
-                self._buffered_inputs = self._stored_micro_batches
-                self._stored_micro_batches = None
+            self._buffered_inputs = parts.checkpoints.take_loaded_micro_batches() or self._buffered_inputs
 
         previous_batch = self._buffered_inputs
         defers_old_logps = plan is not None and plan.defers_old_logps
-        with swaps.batch_made_by(self, partial(self._make_generation_batch, skip_logps=defers_old_logps)):
+        with swaps.batch_made_by(self, partial(self.__make_generation_batch, skip_logps=defers_old_logps)):
             inputs = super()._prepare_inputs(generation_batch)
-        if not self._forward.findings.is_checked:  # the batch came from a checkpoint, or from a subclass's own sampling
-            self._check_forward(*batches.unpadded(inputs))
+        if not parts.forward.findings.is_checked:  # the batch came from a checkpoint, or from a subclass's own sampling
+            self.__check_forward(*batches.unpadded(inputs))
         if plan and defers_old_logps and self._buffered_inputs is not previous_batch:
             first = self._step % self.args.steps_per_generation
             score = partial(self._get_per_token_logps_and_entropies, self.model)
-            self._update.fill_in_old_logps(plan, self._buffered_inputs, first, score)
-        if self.model.training and self._find_override("compute_loss", "_compute_loss"):
-            return self._weights_watch.watching(inputs)
+            parts.update.fill_in_old_logps(plan, self._buffered_inputs, first, score)
+        if self.model.training and parts.find_override(ReliesOn.LOSS_READS_WEIGHTS):
+            return parts.weights_watch.watching(inputs)
         return inputs
 
-    def _make_generation_batch(self, rows: list[Row], skip_logps: bool = False) -> Batch:
-        """Stages 1 to 4."""
-        replayed: dict[str, Any] = {}
-        stale_tokens = None
-        if self._samples_in_rounds():  # 3. Filter. Its rounds sample and score, and TRL then gets what they kept
-            partial_rollouts = self._partial_rollouts()
-            chosen = self._choose_groups(partial_rollouts)
-            rows, replayed["replay"] = chosen.rows, chosen.rollouts
-            if partial_rollouts:
-                replayed["sampled_ahead"] = partial_rollouts.sampled_ahead(chosen.groups)
-                stale_tokens = partial_rollouts.stale_tokens(chosen.groups)
-
-        recorder = self._take_next_recorder() or self._new_recorder(
-            skip_logps=skip_logps, with_sampler_logps=self._any_rank_reads_sampler_logps(), is_read=False, **replayed
+    def __make_generation_batch(self, rows: list[Row], skip_logps: bool = False) -> Batch:
+        """Stages 1 to 4. The rounds of stage 3 sample and score, and TRL then gets what they kept replayed."""
+        parts = self._vlnorm
+        chosen = self.__choose_groups() if self.model.training and parts.rounds.are_in_use else ChosenGroups(rows)
+        recorder = parts.recording.take_offered() or parts.recording.new_recorder(
+            replay=chosen.rollouts,
+            sampled_ahead=chosen.sampled_ahead,
+            skip_logps=skip_logps,
+            with_sampler_logps=self.__any_rank_reads_sampler_logps(),
+            is_read=False,
         )
-        batch = self._batch_through_overrides(rows, recorder)  # 1 and 2. Sample and score
-        batch = self._weigh(batch)  # 4. Weigh
-        self._record(weight_metrics(self.accelerator.gather(batch[WEIGHTS])))
-        return self._with_sampling_step(batch, recorder.recorded, stale_tokens) if self.model.training else batch
+        batch = parts.recording.batch_through_overrides(self._generate_and_score_completions, chosen.rows, recorder)
+        batch = self.__weigh(batch)
+        record(state.metrics(self), weight_metrics(self.accelerator.gather(batch[WEIGHTS])))
+        if not self.model.training:
+            return batch
+        step = self.state.global_step
+        return parts.sampler_check.with_sampling_step(batch, step, recorder.recorded, chosen.stale_tokens)
 
     def _generate_and_score_completions(self, inputs: list[Row]) -> Batch:
         """TRL's stages 1 and 2, which end with its advantages. A subclass's edits come after this returns."""
-        if self._recorder is None and (self._samples_in_rounds() or self._next_recorder):
-            return self._make_generation_batch(inputs)  # the call did not come through our `_prepare_inputs`
-        recorder = self._recorder or self._new_recorder()
-        batch = self._batch_with_recorder(super()._generate_and_score_completions, inputs, recorder)
-        batch["advantages"] = self._without_rounding_noise(batch["advantages"])
-        if self._recorder and self._ranks.all_ranks_agree(self._find_override("_generate_and_score_completions")):
+        parts = self._vlnorm
+        recording = parts.recording
+        if recording.current is None and (recording.offered or (self.model.training and parts.rounds.are_in_use)):
+            return self.__make_generation_batch(inputs)  # the call did not come through our `_prepare_inputs`
+        recorder = recording.current or recording.new_recorder()
+        batch = recording.batch_under(recorder, super()._generate_and_score_completions, inputs)
+        batch["advantages"] = self.__without_rounding_noise(batch["advantages"])
+        if recording.current and parts.ranks.all_ranks_agree(parts.find_override(ReliesOn.WEIGHING_ONCE)):
             return batch
-        return self._weigh(batch)  # for a caller who reads or scales the weights. They are made again after any edits
+        return self.__weigh(batch)  # for a caller who reads or scales the weights. They are made again after any edits
 
     # 1. Sample
 
     def _generate(self, prompts: list[Any]) -> Any:
-        with self._engine_awake():  # for all turns of a conversation with tools
+        # The engine stays awake for all turns with tools. TRL's own tests call this on a trainer without `__init__`.
+        with self._vlnorm.sampler.awake() if hasattr(self, "_vlnorm") else nullcontext():
             output = super()._generate(prompts)
-        rules = self._stop_rules
+        rules = self.__stop_rules()
         if rules.go_beyond_trl:  # TRL has logged the responses that ended at a stop as truncated
             completions, tool_masks = output[1], output[2] or [None] * len(output[1])
             local = [
                 (model_tokens(*pair), rules.is_truncated(pair[0])) for pair in zip(completions, tool_masks, strict=True)
             ]
             for name, value in stop_rules.truncation_metrics(gather_object(local)).items():
-                self._metrics[self._mode][name][-1] = value
+                state.metrics(self)[name][-1] = value
         return output
 
     def _generate_single_turn(self, prompt_ids: list[Ids], *args: Any, **kwargs: Any) -> Any:
@@ -299,101 +466,128 @@ class VLNormGRPOTrainer(Evaluating, SamplerCheck):
         def turn(prompts: list[Ids]) -> Any:
             return trl_turn(prompts, *args, **kwargs)
 
+        sampler, recorder = self._vlnorm.sampler, self._vlnorm.recording.current
         if self.use_vllm:
-            return to_columns(self._sample_with_vllm(turn, prompt_ids))
-        return to_columns(self._sample_with_transformers(turn, prompt_ids))
+            responses = sampler.with_vllm(turn, prompt_ids, recorder)
+        else:
+            stays_sharded = self._dist.is_fsdp or (self._dist.is_zero3 and not self.args.ds3_gather_for_generation)
+            # Images belong to the whole batch, and a tool's turn has another number of rows on each rank.
+            may_split = not (self._is_vlm or self.tools or self.use_transformers_continuous_batching)
+            responses = sampler.with_transformers(turn, prompt_ids, self.model, stays_sharded, may_split)
+        ids, logprobs, candidates = to_columns(responses)
+        if recorder:
+            recorder.samples += ids
+        return ids, logprobs, candidates
 
-    def _sample_with_vllm(self, turn: Turn, prompts: list[Ids]) -> list[Response]:
-        recorder = self._recorder
-        if self._vllm is None:
-            return from_columns(turn(prompts))
-        if recorder is None or recorder.recorded:  # a user's code is asking, and may read anything
-            return self._vllm.sample(turn, prompts, with_logps=True)
-        sampled_ahead = recorder.take_sampled_ahead_on_all_ranks(prompts, self._vllm.settings())
-        return sampled_ahead or self._vllm.sample(turn, prompts, recorder.with_sampler_logps)
+    def __text_turn(self, prompt_ids: list[Ids], num_generations: int) -> Any:
+        return super()._generate_single_turn(prompt_ids, None, {}, num_generations)  # without images
 
-    def _sample_with_transformers(self, turn: Turn, prompts: list[Ids]) -> list[Response]:
-        rules = self._stop_rules
-        stays_sharded = self._dist.is_fsdp or (self._dist.is_zero3 and not self.args.ds3_gather_for_generation)
-        generate = generation.fast_generate(self.args, rules, stays_sharded, self._ranks.warn_once)
-        # Images belong to the whole batch, and a tool's turn has another number of rows on each rank.
-        must_stay_whole = self._is_vlm or self.tools or self.use_transformers_continuous_batching
-        size = (not must_stay_whole and generation.rows_at_once(self.args, self.model.training)) or len(prompts)
-        responses = []
-        for start in range(0, len(prompts), size):
-            with swaps.generating_with(self.model, generate):
-                responses += from_columns(turn(prompts[start : start + size]))
-        if rules.go_beyond_trl:
-            return [response._replace(ids=rules.cut(response.ids)) for response in responses]
-        return responses
+    def __stop_rules(self) -> StopRules:
+        settings = getattr(getattr(self, "vllm_generation", self), "generation_kwargs", {})
+        return StopRules.from_settings(settings, self._tokenizer, self.eos_token_ids)
+
+    def __any_rank_reads_sampler_logps(self) -> bool:
+        if not self.use_vllm:
+            return False
+        loss_reads_them = self.vllm_importance_sampling_correction or self.off_policy_mask_threshold is not None
+        if loss_reads_them or self.rollout_func:
+            return True
+        return not self._vlnorm.ranks.all_ranks_agree(self._vlnorm.find_override(ReliesOn.SKIPPING_SAMPLER_LOGPS))
+
+    def __intended_sampler_differences(self) -> list[str]:
+        override = self._vlnorm.find_override(ReliesOn.OUR_FORWARD_PASS)
+        differences = {
+            "`rollout_func`": self.rollout_func,
+            "a replaced `generate`": "generate" in vars(self.model),
+            "a model whose output depends on its padding": self._vlnorm.forward.findings.depends_on_padding,
+            str(override): override,
+        }
+        ours = [name for name, applies in differences.items() if applies]
+        return ours + surprise.other_intended_differences(self.args, self.model)
 
     # 2. Score
 
     def _calculate_rewards(
         self, inputs: list[Row], prompts: Any, completions: Any, completion_ids_list: Any
     ) -> torch.Tensor:
-        thinking = still_thinking(prompts, completion_ids_list, self._render_prompt, self._tokenizer)
+        parts = self._vlnorm
+        if parts.question_log and self.model.training:  # every row that is trained on comes here, whoever drew it
+            parts.question_log.note(inputs)
+        thinking = still_thinking(prompts, completion_ids_list, self.__render_prompt, self._tokenizer)
         with swaps.checked_rewards(self, check_rewards, {"starts_in_think": thinking} if any(thinking) else {}):
             rewards = super()._calculate_rewards(inputs, prompts, completions, completion_ids_list)
         on_host = rewards.cpu()
-        if self.task_rewards.learn_from(on_host):
-            self._ranks.warn_once(
-                "Some responses have a reward, but none that says whether they are solved, so Avg@k and dynamic "
-                "sampling leave them out. If they are of another task, list each task's reward in `task_reward`."
-            )
+        parts.task_rewards.learn_from(on_host)
         if self.model.training and (self.task_scores(on_host) > 0).any():
-            self.progress.anything_solved = True
+            parts.task_rewards.anything_solved = True
         return rewards
 
-    def _render_prompt(self, messages: list[Any]) -> str:
+    def __render_prompt(self, messages: list[Any]) -> str:
         if not (self.chat_template or self.processing_class.chat_template):  # a `rollout_func` has its own way
             return ""
         options = {"chat_template": self.chat_template, "add_generation_prompt": True, **self.chat_template_kwargs}
         return self.processing_class.apply_chat_template(messages, tokenize=False, **options)
 
-    def _without_rounding_noise(self, advantages: torch.Tensor) -> torch.Tensor:
+    def __without_rounding_noise(self, advantages: torch.Tensor) -> torch.Tensor:
         """A group of equal rewards has no signal, but TRL's mean of them may be off by a rounding error."""
-        logged = state.logged_batch(self, len(advantages) * self._ranks.count)
+        logged = state.logged_batch(self, len(advantages) * self._vlnorm.ranks.count)
         if logged is None:
             return advantages
         are_summed = self.multi_objective_aggregation == "sum_then_normalize"
         noise = loss.rounding_noise(*logged, self.num_generations, are_summed)
-        noise = self._ranks.local_slice(noise).to(advantages.device)
+        noise = self._vlnorm.ranks.local_slice(noise).to(advantages.device)
         return advantages.masked_fill(advantages == loss.by_row(noise, like=advantages), 0)
 
-    # 3. Filter: see trainer_parts/filtering.py
+    # 3. Filter
+
+    def __choose_groups(self) -> ChosenGroups:
+        parts, step = self._vlnorm, self.state.global_step
+        refusals.check_prompt_order("Sampling in rounds", parts.find_override)  # a patch may come after `__init__`
+        chosen = parts.rounds.choose_on_all_ranks(
+            step, state.batch_counts(self), self._metrics["train"], self.sample_and_score, self.task_scores
+        )
+        if chosen.uninformative:
+            wanted = len(chosen.groups)
+            message = (
+                f"Dynamic sampling found {wanted - chosen.uninformative} of {wanted} informative groups at step "
+                f"{step}, and filled the batch with uninformative ones."
+            )
+            if not parts.task_rewards.anything_solved:
+                message += " Nothing has been solved in this run: check the reward, the prompts and `solved_threshold`."
+            parts.ranks.warn(message)
+        return chosen
 
     # 4. Weigh
 
-    def _weigh(self, batch: Batch) -> Batch:
+    def __weigh(self, batch: Batch) -> Batch:
         """Weights are made here, where the whole batch is known. `_compute_loss` sees one shuffled micro-batch."""
         local_lengths = loss_lengths(batch)
         earlier_lengths = batch.get(WEIGHED_LENGTHS, local_lengths)
         lengths, lengths_before_edits = self.accelerator.gather(torch.stack([local_lengths, earlier_lengths], 1)).T
-        weights = loss.checked_weights(self._all_weights(batch, lengths.contiguous()), lengths)
-        weights = self._ranks.local_slice(weights)
+        weights = loss.checked_weights(self.__all_weights(batch, lengths.contiguous()), lengths)
+        weights = self._vlnorm.ranks.local_slice(weights)
         factor = loss.users_factor(batch, self.args.aggregation, lengths_before_edits.sum(), lengths.sum())
         return {**batch, WEIGHTS: weights * factor, MADE_WEIGHTS: weights.clone(), WEIGHED_LENGTHS: local_lengths}
 
-    def _all_weights(self, batch: Batch, lengths: torch.Tensor) -> torch.Tensor:
+    def __all_weights(self, batch: Batch, lengths: torch.Tensor) -> torch.Tensor:
         """Call `response_weights`. The advantages are gathered only if something will read them."""
         group_size = self.num_generations if self.model.training else self.num_generations_eval
         names_advantages = "advantages" in inspect.signature(self.response_weights).parameters
-        override_asks = names_advantages and self._find_override("response_weights")
-        if self._ranks.all_ranks_agree(override_asks or None) and self.args.aggregation != "balanced":
+        override_asks = names_advantages and self._vlnorm.find_override(ReliesOn.NAMED_AGGREGATION)
+        if self._vlnorm.ranks.all_ranks_agree(override_asks or None) and self.args.aggregation != "balanced":
             return self.response_weights(lengths, group_size)
         advantages = loss.gather_advantages(batch)
-        self._advantages_being_weighed = advantages  # for an override that calls `super()` without them
+        self.__advantages_being_weighed = advantages  # for an override that calls `super()` without them
         try:
             return self.response_weights(
                 lengths, group_size, **({"advantages": advantages} if names_advantages else {})
             )
         finally:
-            self._advantages_being_weighed = None
+            self.__advantages_being_weighed = None
 
     # 5. Plan: `Update` skips rows and packs the rest, unless something needs TRL's micro-batches
 
-    def _reason_against_packing(self) -> str | None:
+    def __reason_against_packing(self) -> str | None:
         if self._entropy_bonus_enabled or self.aux_loss_enabled or self.top_entropy_quantile < 1:
             return "an entropy bonus, entropy quantile or router loss, which TRL computes for each micro-batch"
         if self._is_vlm:
@@ -401,71 +595,219 @@ class VLNormGRPOTrainer(Evaluating, SamplerCheck):
         for callback in self.callback_handler.callbacks:
             if getattr(callback.on_substep_end, "__func__", None) is not TrainerCallback.on_substep_end:
                 return f"{type(callback).__name__}'s `on_substep_end`"
-        return self._find_override(*_METHODS_THAT_SEE_MICRO_BATCHES)
+        return self._vlnorm.find_override(ReliesOn.PACKING)
 
     # 6. Loss: `_compute_loss` is at the top. This is its forward pass
 
     def _get_per_token_logps_and_entropies(self, model: torch.nn.Module, *args: Any, **kwargs: Any) -> Any:
-        with self._forward.through(model, self._find_override(SCORING_METHOD)) as forward:
+        with self._vlnorm.forward.through(model, self._vlnorm.find_override(ReliesOn.OUR_FORWARD_PASS)) as forward:
             results = super()._get_per_token_logps_and_entropies(forward, *args, **kwargs)
         # The LM head may lie on another device than the batch.
         return tuple(part.to(self.accelerator.device) if torch.is_tensor(part) else part for part in results)
 
-    # Set-up and small helpers
+    def __check_forward(self, prompts: list[Ids], completions: list[Ids]) -> None:
+        override = self._vlnorm.find_override(ReliesOn.OUR_FORWARD_PASS)
+        self._vlnorm.forward.check_on_all_ranks(self.model, override, prompts, completions)
 
-    def __init__(
+    # Evaluation
+
+    def evaluate(
+        self, eval_dataset: Any = None, ignore_keys: list[str] | None = None, metric_key_prefix: str = "eval"
+    ) -> dict[str, float]:
+        """Sample `num_generations_eval` responses to each question, score them and log the result.
+
+        Avg@k is the share of responses that are solved. Pass@k is the chance that at least one of k is. Each question
+        counts once, whatever the batch size and the number of ranks. The responses stay in `trainer.eval_samples`.
+
+        Args:
+            eval_dataset (`datasets.Dataset`, `dict[str, datasets.Dataset]` or `str`, *optional*):
+                One set, several named sets, or the name of one of the trainer's sets. The default is the trainer's
+                `eval_dataset`.
+            ignore_keys (`list[str]`, *optional*):
+                Not used. It is there so that calls written for `Trainer.evaluate` work.
+            metric_key_prefix (`str`, *optional*, defaults to `"eval"`):
+                What the name of each metric starts with.
+
+        Returns:
+            `dict[str, float]`: `eval_avg@k`, `eval_pass@k` and TRL's metrics. A set named `math` also has its own, such
+            as `eval_math_avg@k`.
+
+        Example:
+
+        ```python
+        >>> metrics = trainer.evaluate({"puzzles": puzzles})
+        >>> 0 <= metrics["eval_puzzles_avg@8"] <= 1
+        True
+
+        ```
+        """
+        data = self.eval_dataset if eval_dataset is None else eval_dataset
+        data = self.eval_dataset[data] if isinstance(data, str) else data
+        group_size, batch_size = self.num_generations_eval, self.args.per_device_eval_batch_size
+        sets = evaluation.split_sets(data, group_size, batch_size, self._vlnorm.ranks)
+        all_batches = [batch for one_set in sets.values() for batch in one_set.batches]
+        prompts_are_known = not (self.tools or self.rollout_func or self.environment_factories)
+        with self._vlnorm.evaluator.prepared_for(all_batches, group_size, prompts_are_known):
+            metrics, self.eval_samples = evaluation.evaluate_sets(
+                sets, isinstance(data, Mapping), metric_key_prefix, self.__score_set
+            )
+        self.log(metrics)
+        self.control: Any = self.callback_handler.on_evaluate(self.args, self.state, self.control, metrics)
+        return metrics
+
+    def __score_set(self, batches: list[list[Row]]) -> evaluation.Scored:
+        run_loop = partial(self.evaluation_loop, batches, "Evaluation", prediction_loss_only=True)
+        with taken_metrics(self._metrics["eval"]) as of_this_set:
+            output, rollouts = self._vlnorm.evaluator.record_set(batches, run_loop, self.sample_and_score)
+        # What is left is TRL's running count of tokens, and whatever a subclass has logged beforehand.
+        metrics = {name: values[-1] for name, values in self._metrics["eval"].items()} | of_this_set
+        metrics |= {key.removeprefix("eval_"): value for key, value in output.metrics.items()}
+        self._metrics["eval"].clear()
+        scores = self.task_scores(torch.tensor([rollout.rewards for rollout in rollouts]))
+        return evaluation.Scored(rollouts, scores.tolist(), self.total_rewards(rollouts).tolist(), metrics)
+
+    def prediction_step(
         self,
-        model: str | PreTrainedModel | PeftModel,
-        reward_funcs: Callable[..., Any] | str | PreTrainedModel | list[Any] | None = None,
-        args: VLNormGRPOConfig | None = None,
-        train_dataset: Dataset | IterableDataset | None = None,
-        eval_dataset: Dataset | IterableDataset | dict[str, Dataset | IterableDataset] | None = None,
-        processing_class: PreTrainedTokenizerBase | ProcessorMixin | None = None,
-        reward_processing_classes: PreTrainedTokenizerBase | list[PreTrainedTokenizerBase] | None = None,
-        callbacks: list[TrainerCallback] | None = None,
-        optimizers: tuple[Any, Any] = (None, None),
-        quantization_config: BitsAndBytesConfig | None = None,
-        peft_config: PeftConfig | None = None,
-        tools: list[Callable[..., Any]] | None = None,
-        rollout_func: Callable[..., Any] | None = None,
-        environment_factory: Callable[[], Any] | dict[str, Callable[[], Any]] | None = None,
-        **kwargs: Any,
-    ) -> None:
-        arguments = {
-            "train_dataset": train_dataset,
-            "eval_dataset": eval_dataset,
-            "processing_class": processing_class,
-            "reward_processing_classes": reward_processing_classes,
-            "callbacks": callbacks,
-            "optimizers": optimizers if any(optimizers) else None,
-            "quantization_config": quantization_config,
-            "peft_config": peft_config,
-            "tools": tools,
-            "rollout_func": rollout_func,
-            "environment_factory": environment_factory,
-        }
-        # A base class that is listed after this one may take fewer arguments than `GRPOTrainer`.
-        given = {name: value for name, value in arguments.items() if value is not None}
-        super().__init__(model, reward_funcs, args, **given, **kwargs)
+        model: torch.nn.Module,
+        inputs: list[Row],
+        prediction_loss_only: bool,
+        ignore_keys: list[str] | None = None,
+    ) -> tuple[torch.Tensor | None, None, None]:
+        """Sample and score one batch of an evaluation. The Trainer calls this; override it to see each batch.
 
-    @property
-    def loss_type(self) -> str:
-        """The per-token objective under one of TRL's names, so that code written for TRL can read it."""
-        return loss.trl_loss_type(self.args)
+        Args:
+            model (`torch.nn.Module`):
+                The model being evaluated.
+            inputs (`list[dict]`):
+                This rank's rows, each repeated `num_generations_eval` times.
+            prediction_loss_only (`bool`):
+                Not used, as in `GRPOTrainer`.
+            ignore_keys (`list[str]`, *optional*):
+                Not used, as in `GRPOTrainer`.
 
-    @loss_type.setter
-    def loss_type(self, name: str) -> None:
-        self.args.loss_type = name
+        Returns:
+            `tuple`: The batch's loss, then two times `None`. The loss is `None` too if `eval_loss` is off.
 
-    def _find_override(self, *methods: str) -> str | None:
-        """Name the first of these methods that a user has overridden or patched, in any way."""
-        name = replaced_method(self, methods, VLNormGRPOTrainer.__mro__)
-        return name and f"your own `{name}`"
+        Example:
 
-    @property
-    def _mode(self) -> str:
-        return "train" if self.model.training else "eval"
+        ```python
+        class CountingTrainer(VLNormGRPOTrainer):
+            def prediction_step(self, model, inputs, prediction_loss_only, ignore_keys=None):
+                print(f"Evaluating {len(inputs)} rows")
+                return super().prediction_step(model, inputs, prediction_loss_only, ignore_keys)
+        ```
+        """
+        evaluator = self._vlnorm.evaluator
+        if evaluator.score_if_loss_is_off(inputs, self.sample_and_score):
+            return None, None, None
+        with evaluator.recording_batch():
+            return super().prediction_step(model, inputs, prediction_loss_only, ignore_keys=ignore_keys)
 
-    def _record(self, metrics: dict[str, float]) -> None:
-        """Add to the metrics that TRL averages at the next log."""
-        record(self._metrics[self._mode], metrics)
+    # Sampling and scoring outside a step
+
+    def sample_and_score(self, rows: list[Row]) -> list[Rollout]:
+        """Sample one response for each row and compute its rewards, without training on it.
+
+        It uses the trainer's own sampler, tools and reward functions, and any override of them. Every rank must call
+        it, with equally many rows. The responses count in no logged metric, and `log_completions` leaves them out.
+
+        Args:
+            rows (`list[dict]`):
+                Rows like those of the training set. Repeat a row to get several responses to it. The rows of all ranks
+                must number a multiple of `num_generations`, or of `num_generations_eval` while the model is in
+                evaluation mode.
+
+        Returns:
+            `list[Rollout]`: This rank's responses with their rewards, in the order of `rows`.
+
+        Example:
+
+        ```python
+        >>> rollouts = trainer.sample_and_score([puzzles[0]] * 8)
+        >>> len(rollouts), rollouts[0].rewards in ([0.0], [1.0])
+        (8, True)
+
+        ```
+        """
+        recording = self._vlnorm.recording
+        with ExitStack() as stack:
+            recorder = recording.take_offered(by_sample_and_score=True)
+            if recorder is None:  # the responses are the caller's own, and not those of a round or an evaluation
+                recorder = recording.new_recorder(skip_logps=recording.all_ranks_can_skip_logps())
+                stack.enter_context(taken_metrics(state.metrics(self)))
+                stack.enter_context(self._vlnorm.completion_logs.discarding())
+            if recording.current is None:
+                recording.batch_through_overrides(self._generate_and_score_completions, rows, recorder)
+            else:  # an override is asking, and must not be entered again
+                recording.batch_under(recorder, super()._generate_and_score_completions, rows)
+        return recorder.recorded
+
+    def response_log_prob(self, rollout: Rollout) -> torch.Tensor:
+        """Compute the log-probability of a response under the current model, at the sampling temperature.
+
+        Args:
+            rollout (`Rollout`):
+                A response from `sample_and_score`.
+
+        Returns:
+            `torch.Tensor`: A scalar, the sum of log π over the tokens that the model wrote. It carries a gradient.
+
+        Example:
+
+        ```python
+        >>> rollout = trainer.sample_and_score([puzzles[0]] * 8)[0]
+        >>> log_prob = trainer.response_log_prob(rollout)
+        >>> bool(log_prob < 0), log_prob.requires_grad
+        (True, True)
+
+        ```
+        """
+        generated = rollout.generated
+        ids = torch.tensor([[*generated.prompt_ids, *generated.completion_ids]], device=self.accelerator.device)
+        length = len(generated.completion_ids)
+        logps = self._get_per_token_logps_and_entropies(self.model, ids, torch.ones_like(ids), length)[0]
+        return logps.sum() if generated.tool_mask is None else (logps * logps.new_tensor(generated.tool_mask)).sum()
+
+    def task_scores(self, rewards: torch.Tensor) -> torch.Tensor:
+        """Say from their rewards which responses are solved. Avg@k, Pass@k and dynamic sampling go by this.
+
+        Args:
+            rewards (`torch.Tensor` of shape `(..., reward functions)`):
+                Each function's reward, or NaN where it returned `None`.
+
+        Returns:
+            `torch.Tensor` of shape `(...)`: 1 where the task's reward is above `solved_threshold` and 0 elsewhere. If
+            that threshold is `None`, it is the reward itself. NaN stays NaN.
+
+        Example:
+
+        ```python
+        >>> import torch
+
+        >>> trainer.task_scores(torch.tensor([[1.0], [0.1]]))
+        tensor([1., 0.])
+
+        ```
+        """
+        return task_scores(self._vlnorm.task_rewards.of(rewards), self.args.solved_threshold)
+
+    def total_rewards(self, rollouts: Sequence[Rollout]) -> torch.Tensor:
+        """Sum each response's rewards under `reward_weights`, as TRL does before it computes advantages.
+
+        Args:
+            rollouts (`list[Rollout]`):
+                Responses from `sample_and_score`.
+
+        Returns:
+            `torch.Tensor` of shape `(len(rollouts),)`: The sums. It is NaN for a response that no function scored.
+
+        Example:
+
+        ```python
+        >>> trainer.total_rewards(trainer.sample_and_score([puzzles[0]] * 8)).shape
+        torch.Size([8])
+
+        ```
+        """
+        rewards = torch.tensor([rollout.rewards for rollout in rollouts])
+        return (rewards * self.reward_weights).nansum(1).masked_fill(rewards.isnan().all(1), torch.nan)

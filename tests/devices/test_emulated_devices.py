@@ -65,8 +65,8 @@ def test_control_reads_are_counted():
 
 def test_control_weights_left_on_the_host_stop_the_trainer(tiny, tmp_path):
     trainer = trainer_on(FIRST, tiny, tmp_path)
-    weigh = trainer._weigh
-    trainer._weigh = lambda batch: (weighed := weigh(batch)) | {WEIGHTS: weighed[WEIGHTS].cpu()}
+    weigh = trainer._VLNormGRPOTrainer__weigh
+    trainer._VLNormGRPOTrainer__weigh = lambda batch: (weighed := weigh(batch)) | {WEIGHTS: weighed[WEIGHTS].cpu()}
     with pytest.raises(RuntimeError, match="same device"):
         trainer.train()
 

@@ -90,8 +90,10 @@ def waits(trainer_class, layers, folder):
     tokens = trainer.state.log_history[0]["completions/max_length"]
 
     trainer = build(scripted=True, max_steps=3)
-    batch = "_make_generation_batch" if trainer_class is VLNormGRPOTrainer else "_generate_and_score_completions"
-    trainer._find_override = lambda *methods: None  # or ours would take the counting for an override, and stop planning
+    batch = "_generate_and_score_completions"
+    if trainer_class is VLNormGRPOTrainer:
+        batch = "_VLNormGRPOTrainer__make_generation_batch"
+        trainer._vlnorm.find_override = lambda methods: None  # or the counting would pass for an override
     with (
         counting(trainer, "training_step") as steps,
         counting(trainer, batch) as batches,

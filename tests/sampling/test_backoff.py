@@ -46,7 +46,7 @@ def test_a_run_samples_what_the_rule_says(tiny, tmp_path):
     """Each pass over these prompts fills one batch. Prompt 7 comes after the last informative one."""
     trainer = trainer_with_backoff(tiny, tmp_path, max_steps=12, dynamic_sampling_max_rounds=20)
     trainer.train()
-    assert trainer.progress.prompts_drawn == 11 * PROMPTS + 7
+    assert trainer._vlnorm.rounds.drawn == 11 * PROMPTS + 7
     assert [step for step, prompts in trainer.scored.items() if prompts[0] == 0 or prompts[:2] == [7, 0]] == [
         0,
         2,

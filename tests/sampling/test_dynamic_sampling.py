@@ -87,7 +87,7 @@ def test_prompts_past_the_one_that_filled_the_batch_go_back(tiny, tmp_path):
     stream = [number for number in range(40) if number % 8 in KEPT]
     batches, trainer = kept()
     assert batches == [stream[start : start + 3] for start in range(0, 12, 3)]
-    assert trainer.progress.prompts_drawn == stream[11] + 1
+    assert trainer._vlnorm.rounds.drawn == stream[11] + 1
     assert min(logged(trainer, "dynamic_sampling/sampled_per_needed")) > 1
     # With a number, what is left of a round is discarded.
     assert kept(dynamic_sampling_oversample=4)[0][1] == [12, 14, 17]

@@ -66,7 +66,7 @@ def test_a_token_keeps_the_log_probability_of_the_weights_that_sampled_it(tmp_pa
         def on_pre_optimizer_step(self, args, state, control, **kwargs):
             policies.append(load(STARTER))
             policies[-1].load_state_dict(copy.deepcopy(trainer.model.state_dict()))
-            for group in trainer.pool.in_training:
+            for group in trainer._vlnorm.rounds.in_training:
                 for own in group["responses"]:
                     row, (step, count) = {"prompt": group["prompt_ids"], "ids": own["ids"]}, own["segments"][0]
                     if step < state.global_step:
@@ -111,7 +111,7 @@ def test_every_prompt_is_trained_on_once_and_the_pool_is_bounded(engine, tmp_pat
     trainer = segmented(tmp_path, **options)
     trainer.train()
     assert list(prompts_of(trainer.sampled).values()) == [GROUP] * len(PUZZLES)
-    assert trainer.pool.waiting == []
+    assert trainer._vlnorm.rounds.waiting == []
     assert not runs_to_the_limit or {len(row["ids"]) for row in trainer.sampled} == {80}
     assert max(logged(trainer, "segments/pool_groups")) <= 3 * 3
     assert max(logged(trainer, "segments/max_age")) <= 6
@@ -129,14 +129,14 @@ def test_under_dynamic_sampling_a_prompt_is_trained_on_or_dropped_for_its_scores
 
     class Note(TrainerCallback):
         def on_step_end(self, *args, **kwargs):
-            trained.extend(trainer.pool.in_training)
+            trained.extend(trainer._vlnorm.rounds.in_training)
 
     trainer.add_callback(Note)
     trainer.train()
     scored = [trainer.sampled[start : start + GROUP] for start in range(0, len(trainer.sampled), GROUP)]
     informative = [group for group in scored if len({row["reward"] for row in group}) > 1]
     assert [[own["ids"] for own in g["responses"]] for g in trained] == [[row["ids"] for row in g] for g in informative]
-    assert len(scored) + len(trainer.pool.waiting) == trainer.progress.prompts_drawn
+    assert len(scored) + len(trainer._vlnorm.rounds.waiting) == trainer._vlnorm.rounds.drawn
 
 
 @pytest.mark.parametrize(
@@ -190,7 +190,7 @@ def test_an_evaluation_is_one_call_and_samples_what_many_would(engine, tmp_path,
     def evaluated(in_one_call):
         trainer = segmented(tmp_path, {"eval_dataset": SETS}, per_device_eval_batch_size=8, eval_loss=eval_loss)
         if not in_one_call:
-            trainer._sample_in_one_call = lambda *args: []
+            trainer._vlnorm.sampler.in_one_call = lambda *args: []
         metrics = {key: value for key, value in trainer.evaluate().items() if "time" not in key and "second" not in key}
         return metrics, trainer.eval_samples, dict(engine.sleeper.calls)
 

@@ -16,7 +16,7 @@ from transformers import TrainerCallback
 from trl import GRPOTrainer
 
 from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
-from vlnorm_trl.trl_internals.interception import GENERATED_FIELDS
+from vlnorm_trl.sampling.rollouts import Generated
 
 BOTH = (VLNormGRPOTrainer, GRPOTrainer)
 SIZES = {"per_device_train_batch_size": 3, "gradient_accumulation_steps": 4}
@@ -125,7 +125,7 @@ def test_log_probabilities_that_user_code_asks_for_are_real(error, asker):
 
 def test_the_candidates_that_vllm_gives_under_top_k_are_kept(error, caplog):
     def with_candidates(trainer, inherited, prompts):
-        output = dict(zip(GENERATED_FIELDS, inherited(prompts), strict=True))
+        output = dict(zip(Generated._fields, inherited(prompts), strict=True))
         candidates = [[sorted({token, 3, 4}) for token in ids] for ids in output["completion_ids"]]
         return tuple((output | {"sampling_mask": candidates}).values())
 

@@ -7,7 +7,7 @@ from transformers import Trainer
 from trl import GRPOTrainer
 from trl.generation.vllm_generation import VLLMGeneration
 
-from vlnorm_trl.trl_internals.interception import GENERATED_FIELDS
+from vlnorm_trl.sampling.rollouts import Generated
 
 ADVICE = "Read the new source, adapt vlnorm_trl, run the gradient tests, then update this test."
 PARAMETERS = {
@@ -38,7 +38,7 @@ RELIED_ON = [
     (GRPOTrainer._compute_loss, 'inputs["num_items_in_batch"]'),
     (GRPOTrainer._get_per_token_logps_and_entropies, "labels=labels, fused_lm_head=True"),
     (GRPOTrainer._generate_single_turn, "unwrapped_model.generate("),
-    (GRPOTrainer._generate, ", ".join(GENERATED_FIELDS).replace("completion,", "completions,")),
+    (GRPOTrainer._generate, ", ".join(Generated._fields).replace("completion,", "completions,")),
     (GRPOTrainer._generate_and_score_completions, 'self._logs["advantages"].extend(all_process_advantages'),
     (GRPOTrainer._prepare_inputs, "self._buffered_inputs = ["),
     (GRPOTrainer._generate_and_score_completions, "self._pending_extra_logs"),

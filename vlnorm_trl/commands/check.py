@@ -106,7 +106,7 @@ def _sample_one_plain_batch(trainer: VLNormGRPOTrainer) -> None:
 
 def _has_answer(trainer: VLNormGRPOTrainer) -> Callable[..., Any] | None:
     """With format credit, our verifiers give 0 only where they find no answer."""
-    verifier = trainer.reward_funcs[trainer.task_rewards.columns[0]]
+    verifier = trainer.reward_funcs[trainer._vlnorm.task_rewards.columns[0]]
     is_ours = getattr(verifier, "func", verifier) in (vlnorm_rewards.countdown_reward, vlnorm_rewards.math_reward)
     return partial(verifier, format_credit=0.5) if is_ours else None
 

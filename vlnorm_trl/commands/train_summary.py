@@ -29,7 +29,7 @@ def print_summary(trainer: VLNormGRPOTrainer) -> None:
     # Only the last evaluation's responses are at hand, and they must be those of the saved weights.
     if not best_checkpoint or trainer.state.best_global_step == trainer.state.global_step:
         _print_a_response(trainer)
-    if not trainer.progress.anything_solved:
+    if not trainer._vlnorm.task_rewards.anything_solved:
         print(_nothing_was_solved(trainer.state.log_history))
     _print_results(trainer, best_checkpoint)
 

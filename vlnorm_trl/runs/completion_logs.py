@@ -1,30 +1,45 @@
 """Keeping the completions that `log_completions` writes for training apart from those for evaluation."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from ..trl_internals import run_patches
-from .base import RunBase
+Table = dict[str, Any]  # a container for each column
 
 
-class CompletionLogs(RunBase):
+class CompletionLogs:
     """TRL has one table for both. An evaluation would push the step's responses out of it, and overwrite their file."""
 
-    @property
-    def _logs(self) -> dict[str, Any]:
-        return self._training_logs if self.model.training or not self.args.log_completions else self._evaluation_logs
+    def __init__(self) -> None:
+        self.start({})
 
-    @_logs.setter
-    def _logs(self, logs: dict[str, Any]) -> None:
-        self._training_logs, self._evaluation_logs = logs, copy.deepcopy(logs)
+    def start(self, table: Table) -> None:
+        self._training, self._evaluation = table, _emptied(table)
 
-    def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
-        if self.model.training:
-            return super().log(logs, start_time)
-        if not self._evaluation_logs["prompt"]:  # such as the summary that follows the last evaluation
-            with run_patches.without_logging_completions(self):
-                return super().log(logs, start_time)
-        with run_patches.completions_file_prefixed("eval_"):
-            super().log(logs, start_time)
-        for column in self._evaluation_logs.values():
+    def table(self, of_evaluation: bool) -> Table:
+        wanted, other = (self._evaluation, self._training) if of_evaluation else (self._training, self._evaluation)
+        # A subclass adds its own column once, to whichever table is in use at that moment.
+        wanted |= _emptied({name: other[name] for name in other.keys() - wanted.keys()})
+        return wanted
+
+    def clear_evaluation(self) -> None:
+        self._evaluation = _emptied(self._evaluation)
+
+    @contextmanager
+    def discarding(self) -> Iterator[None]:
+        """What is logged in the block goes into neither table."""
+        kept = self._training, self._evaluation
+        self._training, self._evaluation = map(_emptied, kept)
+        try:
+            yield
+        finally:
+            self._training, self._evaluation = kept
+
+
+def _emptied(table: Table) -> Table:
+    columns = {name: copy.copy(column) for name, column in table.items()}
+    for column in columns.values():
+        if hasattr(column, "clear"):
             column.clear()
+    return columns

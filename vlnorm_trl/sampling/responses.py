@@ -18,10 +18,6 @@ class Response(NamedTuple):
     candidates: Any  # the tokens that top-k or top-p left at each place, where TRL asks for them
 
 
-class PolicySample(list[int]):
-    """Token ids as the policy sampled them. Ids that an override has written itself lack this type."""
-
-
 def from_columns(columns: tuple[Any, Any, Any]) -> list[Response]:
     ids, logprobs, candidates = columns
     absent = [None] * len(ids)
@@ -33,7 +29,7 @@ def to_columns(responses: Sequence[Response]) -> tuple[Any, Any, Any]:
     logprobs = [response.logprobs for response in responses]
     candidates = [response.candidates for response in responses]
     return (
-        [PolicySample(response.ids) for response in responses],
+        [list(response.ids) for response in responses],
         None if any(row is None for row in logprobs) else logprobs,
         None if any(row is None for row in candidates) else candidates,
     )

@@ -59,6 +59,8 @@ class Rollout:
             What the reward functions logged for this response through `log_extra`.
         is_truncated (`bool`, *optional*, defaults to `False`):
             Whether a length limit ended the response. One that ends at a stop string is not truncated.
+        is_as_sampled (`bool`, *optional*, defaults to `False`):
+            Whether the tokens are those that the trainer's sampler returned, with none added by a tool or an override.
 
     Example:
 
@@ -75,6 +77,7 @@ class Rollout:
     rewards: list[float]
     logged_columns: Row
     is_truncated: bool = False
+    is_as_sampled: bool = False
 
     @property
     def length(self) -> int:

@@ -14,31 +14,20 @@ from trl import GRPOTrainer
 
 from .patching import Wrapper, next_call, shadowed
 
-# What TRL's `_generate` returns, in order.
-GENERATED_FIELDS = (
-    "prompt_ids",
-    "completion_ids",
-    "tool_mask",
-    "completion",
-    "logprobs",
-    "sampling_mask",
-    "extra_fields",
-    "images",
-    "tool_images",
-)
-# An override of one of these would see the zeros of `skip_logps`.
-METHODS_THAT_SEE_SKIPPED_LOGPS = ("_generate_and_score_completions", "_get_per_token_logps_and_entropies")
-
 
 @contextmanager
 def intercept(
-    trainer: GRPOTrainer, on_generate: Wrapper, on_rewards: Wrapper, skip_logps: bool, skip_truncation_mask: bool
-) -> Iterator[None]:
+    trainer: GRPOTrainer, on_generate: Wrapper, on_rewards: Wrapper, skip_logps: bool, has_own_stops: bool
+) -> Iterator[bool]:
     """Send the block's `_generate` through `on_generate`, and its `_calculate_rewards` through `on_rewards`.
 
     Between the two, TRL pads the batch, masks truncated responses and runs the model on it. With `skip_logps`, it gets
-    zeros in place of that forward pass. With `skip_truncation_mask`, it masks nothing.
+    zeros in place of that forward pass.
+
+    With `has_own_stops`, TRL masks nothing, since it would also mask the responses that ended at a stop string. The
+    yielded value says whether the caller must mask the truncated ones in its place.
     """
+    skip_truncation_mask = has_own_stops and trainer.mask_truncated_completions
     in_between: dict[str, Any] = {}
     if skip_logps:
         in_between["_get_per_token_logps_and_entropies"] = _zero_logps
@@ -53,7 +42,7 @@ def intercept(
 
     with ExitStack() as stack:
         stack.enter_context(next_call(trainer, "_generate", generate))
-        yield
+        yield skip_truncation_mask
 
 
 def _zero_logps(model: Any, input_ids: torch.Tensor, attention_mask: Any, logits_to_keep: int, **kwargs: Any) -> Any:

@@ -1,11 +1,13 @@
 """What is read from, or put into, the private state of a `GRPOTrainer`."""
 
+import math
 from typing import Any
 
 import torch
 from trl import GRPOTrainer
 
 from ..batches import Batch
+from .metrics import MetricLists
 from .patching import Wrapper, patch_method
 
 
@@ -13,6 +15,30 @@ def restore_step_count(trainer: GRPOTrainer) -> None:
     """After a resume, TRL restores its count of micro-batches only if it has no batch, and we may hand it one."""
     if trainer._buffered_inputs is None and not trainer.args.ignore_data_skip:
         trainer._step = trainer.state.global_step * trainer.args.gradient_accumulation_steps
+
+
+def mark_vllm_weights_stale(trainer: GRPOTrainer) -> None:
+    """TRL syncs vLLM when the step count changes. Loading a checkpoint can change the weights and leave the count."""
+    if hasattr(trainer, "vllm_generation"):
+        trainer._last_loaded_step = -1
+
+
+def is_inside_a_batch(trainer: GRPOTrainer) -> bool:
+    """Whether micro-batches of the latest generation batch are still to be trained on."""
+    return trainer._step % (trainer.args.steps_per_generation * trainer.num_iterations) != 0
+
+
+def batch_counts(trainer: GRPOTrainer) -> tuple[int, int]:
+    """The generation batches that have been trained on, and those that are left, with the next one."""
+    micro_batches_per_batch = trainer.args.steps_per_generation * trainer.num_iterations
+    done = trainer._step // micro_batches_per_batch
+    in_run = math.ceil(trainer.state.max_steps * trainer.args.gradient_accumulation_steps / micro_batches_per_batch)
+    return done, max(1, in_run - done)
+
+
+def metrics(trainer: GRPOTrainer) -> MetricLists:
+    """What TRL averages at the next log: of training or of evaluation, as the model's mode says."""
+    return trainer._metrics["train" if trainer.model.training else "eval"]
 
 
 def micro_batches(trainer: GRPOTrainer) -> list[Batch]:
@@ -32,13 +58,12 @@ def watch(target: object, method: str, wrapper: Wrapper) -> None:
 
 def record_every_batch(trainer: GRPOTrainer) -> None:
     """A training batch is otherwise not recorded if an override of `_generate_and_score_completions` bypasses ours."""
-    new_recorder = trainer._new_recorder
-    trainer._new_recorder = lambda **options: new_recorder(**options | {"is_read": True})
+    trainer._vlnorm.recording.is_always_read = True
 
 
 def recorded_rollouts(trainer: GRPOTrainer) -> list[Any]:
     """This rank's rollouts of the batch that is being made."""
-    return trainer._recorder.recorded
+    return trainer._vlnorm.recording.current.recorded
 
 
 def logps_and_entropies(trainer: GRPOTrainer, prompt: list[int], completion: list[int]) -> tuple[Any, Any]:
@@ -49,12 +74,12 @@ def logps_and_entropies(trainer: GRPOTrainer, prompt: list[int], completion: lis
 
 
 def intended_sampler_differences(trainer: GRPOTrainer) -> list[str]:
-    return trainer._intended_sampler_differences()
+    return trainer._vlnorm.sampler_check.intended_differences()
 
 
 def leave_surprise_to_the_caller(trainer: GRPOTrainer) -> None:
     """`vlnorm check` judges the sampler itself, so the trainer must neither warn nor stop."""
-    trainer._check_sampler = lambda *args: None
+    trainer._vlnorm.sampler_check.is_on = False
 
 
 def logged_batch(trainer: GRPOTrainer, rows: int) -> tuple[Any, Any] | None:

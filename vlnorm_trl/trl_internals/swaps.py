@@ -5,7 +5,7 @@ TRL has no hook at these points, and its code is wrapped, never pasted. docs/arc
 
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -27,6 +27,20 @@ def batch_made_by(trainer: GRPOTrainer, make_batch: Callable[..., Any]) -> Itera
         return make_batch(inputs)
 
     with shadowed(trainer, _generate_and_score_completions=stand_in) as undo:
+        yield
+
+
+@contextmanager
+def around_prediction_steps(trainer: GRPOTrainer, wrapper: Wrapper) -> Iterator[None]:
+    """An evaluation must know which batch is being sampled for, even if a subclass's step never calls ours."""
+
+    def step(prediction_step: Any, *args: Any, **kwargs: Any) -> Any:
+        output = wrapper(prediction_step, *args, **kwargs)
+        stack.enter_context(next_call(trainer, "prediction_step", step))
+        return output
+
+    with ExitStack() as stack:
+        stack.enter_context(next_call(trainer, "prediction_step", step))
         yield
 
 

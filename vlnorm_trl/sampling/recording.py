@@ -5,20 +5,28 @@ would have been produced:
 
 - Dynamic sampling replays scored rollouts, in place of `_generate` and `_calculate_rewards`.
 - Partial rollouts and evaluation replay sampled tokens, in place of the call of vLLM.
+
+A `RolloutRecorder` does that for one batch. `Recording` is the trainer's part that puts a recorder around each batch.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from accelerate import Accelerator
+from accelerate.utils import gather_object
 
-from ..batches import Row
+from ..batches import Batch, Row, loss_lengths, with_rows_masked
 from ..errors import InputError
 from ..ranks import Ranks
+from ..trl_internals.overrides import FindOverride, ReliesOn
 from .responses import Ids, Response, SampledAhead
 from .rollouts import Generated, Rollout
 from .stop_rules import StopRules
+
+MakeBatch = Callable[[list[Row]], Batch]  # a `_generate_and_score_completions`
 
 
 @dataclass
@@ -35,6 +43,7 @@ class RolloutRecorder:
     with_sampler_logps: bool = True  # whether vLLM is asked for log-probabilities
     is_read: bool = True  # whether the caller needs `recorded`
     recorded: list[Rollout] = field(default_factory=list, init=False)  # this rank's
+    samples: list[Ids] = field(default_factory=list, init=False)  # the very lists that our sampler has returned
     _has_sampled: bool = field(default=False, init=False)
 
     def on_generate(self, generate: Callable[..., Any], prompts: list[Any], *args: Any, **kwargs: Any) -> Any:
@@ -47,13 +56,24 @@ class RolloutRecorder:
             output = generate(prompts, *args, **kwargs)
             if self.sampled_ahead and self.sampled_ahead.is_required and not self._has_sampled:
                 raise _changed_by_an_override()
-            rollouts = [
-                Rollout({}, generated, [], {}, self.stop_rules.is_truncated(generated.completion_ids))
-                for generated in _as_rows(Generated(*output))
-            ]
+            rollouts = self._as_rollouts(Generated(*output))
         self.recorded += rollouts
         self.after_sampling(*output[:2])
         return output
+
+    def _as_rollouts(self, columns: Generated) -> list[Rollout]:
+        samples = set(map(id, self.samples))
+        return [
+            Rollout(
+                row={},
+                generated=generated,
+                rewards=[],
+                logged_columns={},
+                is_truncated=self.stop_rules.is_truncated(generated.completion_ids),
+                is_as_sampled=id(generated.completion_ids) in samples,
+            )
+            for generated in _as_rows(columns)
+        ]
 
     def on_rewards(self, calculate_rewards: Callable[..., Any], inputs: list[Row], *args: Any, **kwargs: Any) -> Any:
         rollouts = self.recorded[-len(inputs) :]
@@ -73,7 +93,7 @@ class RolloutRecorder:
         return rewards
 
     def start_again(self) -> None:
-        self.recorded = []
+        self.recorded, self.samples = [], []
         self._has_sampled = False
 
     def take_sampled_ahead_on_all_ranks(self, prompts: list[Ids], settings: Any) -> list[Response] | None:
@@ -86,6 +106,92 @@ class RolloutRecorder:
         if responses is None and self.sampled_ahead.is_required:
             raise _changed_by_an_override()
         return responses
+
+
+@dataclass
+class Recording:
+    """Knows the recorder of the batch that is being made, and one that a round or an evaluation offers for the next."""
+
+    ranks: Ranks
+    accelerator: Accelerator
+    find_override: FindOverride
+    intercept: Callable[..., AbstractContextManager[bool]]  # `trl_internals.interception.intercept`, for the trainer
+    stop_rules: Callable[[], StopRules]
+    logged_columns: dict[str, list[Any]]
+    after_sampling: Callable[[list[Ids], list[Ids]], None]
+    any_rank_reads_sampler_logps: Callable[[], bool]
+    is_always_read: bool = False  # as if every caller needed `recorded`
+    current: RolloutRecorder | None = field(default=None, init=False)
+    offered: RolloutRecorder | None = field(default=None, init=False)
+    _is_offered_to_sample_and_score: bool = field(default=False, init=False)
+    _override_bypasses_us: bool = field(default=False, init=False)
+
+    def new_recorder(self, **options: Any) -> RolloutRecorder:
+        recorder = RolloutRecorder(self.ranks, self.stop_rules(), self.logged_columns, self.after_sampling, **options)
+        recorder.is_read |= self.is_always_read
+        return recorder
+
+    def all_ranks_can_skip_logps(self) -> bool:
+        return self.ranks.all_ranks_agree(self.find_override(ReliesOn.SKIPPING_LOGPS))
+
+    @contextmanager
+    def offering(self, recorder: RolloutRecorder, to_sample_and_score: bool) -> Iterator[None]:
+        """The block's first batch takes this recorder, whichever override it is asked for through."""
+        self.offered, self._is_offered_to_sample_and_score = recorder, to_sample_and_score
+        try:
+            yield
+        finally:
+            self.offered = None
+
+    def take_offered(self, by_sample_and_score: bool = False) -> RolloutRecorder | None:
+        if by_sample_and_score and not self._is_offered_to_sample_and_score:
+            return None
+        recorder, self.offered = self.offered, None
+        return recorder
+
+    def batch_through_overrides(self, outermost: MakeBatch, rows: list[Row], recorder: RolloutRecorder) -> Batch:
+        """Call the outermost `_generate_and_score_completions`, so that a subclass sees the rows and the batch.
+
+        Ours applies the recorder. If an override turns out never to call ours, the recorder goes around the override.
+        """
+        if not self._override_bypasses_us:
+            with self._as_current(recorder):
+                batch = outermost(rows)
+            if not self._must_make_again(recorder):
+                return batch
+            self._override_bypasses_us = True
+            recorder.start_again()
+        return self.batch_under(recorder, outermost, rows)
+
+    def batch_under(self, recorder: RolloutRecorder, make_batch: MakeBatch, rows: list[Row]) -> Batch:
+        """Make a batch while `recorder` records it, or replays into it."""
+        has_own_stops = recorder.stop_rules.go_beyond_trl
+        with (
+            self._as_current(recorder),
+            self.intercept(recorder.on_generate, recorder.on_rewards, recorder.skip_logps, has_own_stops) as must_mask,
+        ):
+            batch = make_batch(rows)
+        return self._with_truncated_masked(batch, recorder.recorded) if must_mask else batch
+
+    @contextmanager
+    def _as_current(self, recorder: RolloutRecorder) -> Iterator[None]:
+        outer, self.current = self.current, recorder
+        try:
+            yield
+        finally:
+            self.current = outer
+
+    def _must_make_again(self, recorder: RolloutRecorder) -> bool:
+        """Whether the batch needed its recorder, and some rank made it without."""
+        is_needed = recorder.is_read or recorder.replay or recorder.stop_rules.go_beyond_trl
+        return bool(is_needed) and not all(gather_object([bool(recorder.recorded)]))
+
+    def _with_truncated_masked(self, batch: Batch, rollouts: list[Rollout]) -> Batch:
+        mask = batch["completion_mask"]
+        is_truncated = torch.tensor([rollout.is_truncated for rollout in rollouts[-len(mask) :]], device=mask.device)
+        batch = with_rows_masked(batch, is_truncated)
+        batch["num_items_in_batch"] = self.accelerator.gather(loss_lengths(batch).sum()).sum()
+        return batch
 
 
 def _as_rows(columns: Generated) -> list[Generated]:

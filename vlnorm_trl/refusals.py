@@ -1,21 +1,17 @@
 """What a trainer refuses. All that does not need the model is checked before it loads."""
 
-from collections.abc import Callable, Mapping, Sized
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import torch
 from datasets import IterableDataset
 
-from ..batches import has_images
-from ..config import VLNormGRPOConfig
-from ..errors import InputError
-from ..publishing import hub
-from ..sampling import engine_options, stop_rules
-
-# A user's order of prompts lives in one of these.
-_ORDER_THE_PROMPTS = ("_get_train_sampler", "get_train_dataloader", "_get_dataloader")
-
-FindOverride = Callable[..., str | None]
+from .batches import has_images
+from .config import VLNormGRPOConfig
+from .errors import InputError
+from .publishing import hub
+from .sampling import engine_options, stop_rules
+from .trl_internals.overrides import FindOverride, ReliesOn
 
 
 def check_before_loading(args: VLNormGRPOConfig, arguments: Mapping[str, Any], find_override: FindOverride) -> None:
@@ -38,7 +34,7 @@ def check_before_loading(args: VLNormGRPOConfig, arguments: Mapping[str, Any], f
 
 
 def check_prompt_order(feature: str, find_override: FindOverride) -> None:
-    if override := find_override(*_ORDER_THE_PROMPTS):
+    if override := find_override(ReliesOn.DRAWING_PROMPTS):
         raise InputError(
             f"{feature} draws its prompts itself, so it would ignore {override}. For a fixed order such as a "
             "curriculum, sort the data set and set `shuffle_dataset: false`."

@@ -1,0 +1,67 @@
+"""The parts of a trainer. docs/architecture.md says what each owns and what it is handed."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Protocol
+
+from .batches import Row
+from .publishing.publisher import Publisher
+from .ranks import Ranks
+from .runs.checkpoints import Checkpoints
+from .runs.clock import Clock
+from .runs.completion_logs import CompletionLogs
+from .runs.gradient_guard import GradientGuard
+from .runs.prompt_loading import PromptLoading
+from .runs.stopping import StopRequest
+from .sampling.evaluator import Evaluator
+from .sampling.recording import Recording
+from .sampling.rounds import Rounds
+from .sampling.sampler import Sampler
+from .sampling.sampler_check import SamplerCheck
+from .sampling.task_rewards import TaskRewards
+from .trl_internals.overrides import FindOverride
+from .update.forward import Forward
+from .update.loss import WeightsWatch
+from .update.step import StepPlan, Update
+
+
+class QuestionLog(Protocol):
+    """Notes which questions a run has drawn. A recipe supplies one."""
+
+    def note(self, rows: Iterable[Row]) -> None: ...
+
+    def gather_and_save(self, folder: Path, writes: bool) -> None: ...
+
+
+class Parts:
+    """What `VLNormGRPOTrainer.__init__` builds.
+
+    A trainer keeps it under the one name `_vlnorm`, so that a subclass is free to have its own `self.sampler`.
+    """
+
+    ranks: Ranks
+    find_override: FindOverride
+
+    # From prompts to scored rollouts
+    sampler: Sampler
+    recording: Recording
+    task_rewards: TaskRewards
+    rounds: Rounds
+    evaluator: Evaluator
+    sampler_check: SamplerCheck
+
+    # From rollouts to a gradient
+    forward: Forward
+    update: Update
+    step_plan: StepPlan | None = None  # what `update` has decided for the optimizer step under way
+    weights_watch: WeightsWatch
+
+    # The run around them
+    prompt_loading: PromptLoading
+    gradient_guard: GradientGuard
+    clock: Clock
+    completion_logs: CompletionLogs
+    checkpoints: Checkpoints
+    stop_request: StopRequest
+    publisher: Publisher
+    question_log: QuestionLog | None = None
