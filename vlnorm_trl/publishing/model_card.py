@@ -30,8 +30,8 @@ MAX_SCORE_ROWS = 12
 # TRL's card ends with links to experiment trackers, the libraries' versions and the citations. We keep those.
 _FIRST_SECTION_BY_TRL = "## Training procedure"
 _FULL_MODEL, _ADAPTER, _MERGED = "a fine-tuned version of", "an adapter for", "an adapter merged into"
-_RECIPE_BLOCK = re.compile(r"(## Recipe\n\nTo repeat the run.*\n\n(`{3,})yaml\n)((?:.*\n)*?)(?=\2$)", re.MULTILINE)
-_CHANGE_OF_ARGUMENTS = re.compile(r"^(- after step \d+), .*'args': .*$", re.MULTILINE)
+_RECIPE_BLOCK = re.compile(r"(## Recipe\n\n(?:To repeat.*\n\n)?(`{3,})yaml\n)((?:.*\n)*?)(?=\2$)", re.MULTILINE)
+_PRIVATE_CHANGE = re.compile(r"^(- after step \d+), .*('args': |\benv from ).*$", re.MULTILINE)
 _NEEDS_PEFT = "The example needs `peft` to be installed. It loads the base model and puts the adapter on it.\n\n"
 
 
@@ -109,7 +109,7 @@ def public_card(text: str) -> str:
         return block[1]
 
     text = _RECIPE_BLOCK.sub(public_block, text)
-    text = _CHANGE_OF_ARGUMENTS.sub(r"\1, settings that include the `args` of code", text)
+    text = _PRIVATE_CHANGE.sub(r"\1, settings that include private values", text)
     return card_metadata.with_valid_dataset_types(text)
 
 
