@@ -19,13 +19,13 @@ from trl import GRPOTrainer
 from .config import VLNormGRPOConfig
 from .errors import Stopped
 from .parts import Parts
-from .publishing import publisher
+from .publishing import publisher, upload
 from .publishing.hub import BIBTEX, PAPER_ID, PAPER_TITLE
 from .publishing.publisher import CardOptions, TrainedModel
-from .runs import resume
+from .runs import best_checkpoint, resume
 from .runs.run_folder import INCOMPLETE_MARKER, QUANTIZATION_FILE
 from .trl_internals import run_patches, state
-from .trl_internals.cards import card_by_trl
+from .trl_internals.cards import card_by_trl, uploading_with
 from .trl_internals.overrides import ReliesOn
 
 
@@ -258,6 +258,11 @@ class RunLifecycle(GRPOTrainer):
             resume.apply_optimizer_settings(self.optimizer, self.lr_scheduler, settings)
             self.state.compute_steps(self.args, self.state.max_steps)
             checkpoints.load_reference_model(Path(checkpoint), self.state.global_step)
+            best_checkpoint.find_again(self.state, self.args, Path(checkpoint))
+
+    def _issue_warnings_after_load(self, load_result: Any) -> None:
+        missing_keys = resume.without_tied_weights(load_result.missing_keys, self.model)
+        super()._issue_warnings_after_load(load_result._replace(missing_keys=missing_keys))
 
     def _load_scaler(self, checkpoint: str | None) -> None:
         """A run that began in fp16 may resume in bf16 on a newer GPU. It then has no gradient scaler to restore."""
@@ -366,7 +371,11 @@ class RunLifecycle(GRPOTrainer):
         self.save_model(_internal_call=True)
         self.create_model_card(**{key: kwargs[key] for key in CardOptions._fields if key in kwargs})
         try:
-            with run_patches.already_saved(self), self._vlnorm.ranks.all_ranks_wait_for_main("upload"):
+            with (
+                run_patches.already_saved(self),
+                uploading_with(upload.upload_folder),
+                self._vlnorm.ranks.all_ranks_wait_for_main("upload"),
+            ):
                 return super().push_to_hub(
                     commit_message=commit_message, blocking=blocking, token=token, revision=revision, **kwargs
                 )
@@ -376,7 +385,8 @@ class RunLifecycle(GRPOTrainer):
 
     def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
         if not Path(checkpoint_folder, INCOMPLETE_MARKER).exists():
-            super()._push_from_checkpoint(checkpoint_folder)
+            with uploading_with(upload.upload_folder):
+                super()._push_from_checkpoint(checkpoint_folder)
 
     def _finish_current_push(self) -> None:
         """All ranks come here at the end of training. Only the main one comes from `push_to_hub`."""

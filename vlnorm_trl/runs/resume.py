@@ -33,6 +33,13 @@ def checkpoint_to_resume(args: VLNormGRPOConfig, wanted: str | Path | bool | Non
     return checkpoint
 
 
+def without_tied_weights(missing_keys: Sequence[str], model: torch.nn.Module) -> list[str]:
+    """A tied weight, such as `lm_head.weight`, is stored under one of its names. Loading that one sets them all."""
+    parameters = dict(model.named_parameters(remove_duplicate=False))
+    loaded = {id(parameters[name]) for name in parameters.keys() - set(missing_keys)}
+    return [name for name in missing_keys if id(parameters.get(name)) not in loaded]
+
+
 def optimizer_settings(optimizer: Any) -> list[dict[str, Any]]:
     """Of each parameter group of a new optimizer, before a checkpoint overwrites them."""
     for group in optimizer.param_groups:
