@@ -13,8 +13,9 @@ unset PYTHONPATH
   { cat "$scratch/build.log"; exit 1; }
 "$checkout/scripts/make_venv.sh" "$scratch/venv"
 
+git clone --quiet "$checkout" "$scratch/a clone" # the notebook installs the last commit from here
 mkdir "$scratch/work"
 cd "$scratch/work"
 export PATH="$scratch/venv/bin:$PATH" PIP_QUIET=2 HF_DATASETS_DISABLE_PROGRESS_BARS=1
-python "$checkout/tests/helpers/tutorial.py" "$scratch"/dist/*.whl "$@"
+python "$checkout/tests/helpers/tutorial.py" "$scratch"/dist/*.whl "$scratch/a clone" "$@"
 echo "That took $SECONDS s."

@@ -1,8 +1,8 @@
 """Runs the tutorial's code cells in the current folder, with only the model and the sizes swapped.
 
-tests/test_tutorial.py runs them in its own process. As a program, this runs each command in a shell, against the mock
-Hub: see scripts/check_tutorial.sh. The first command installs the package, so this file can import only the standard
-library at its top.
+tests/test_tutorial.py runs them in its own process, and in a kernel. As a program, this runs each command in a shell,
+against the mock Hub: see scripts/check_tutorial.sh. The first command installs the package, so this file can import
+only the standard library at its top.
 """
 
 import argparse
@@ -28,26 +28,26 @@ SIZES = {
 }
 
 
-def cells(model, response_tokens, package="./vlnorm-trl"):
-    """The notebook's code cells, with the swaps made."""
+def cells(model, response_tokens, **more_swaps):
+    """The notebook's code cells, with the swaps made. The first one, which installs the package, is as it stands."""
     sizes = "".join(f"{key}: {value}\n" for key, value in (SIZES | {"max_completion_length": response_tokens}).items())
     swaps = {
-        "./vlnorm-trl": package,
         "Qwen/Qwen2.5-0.5B-Instruct": str(model),
         "max_steps: 100\n": sizes,
-        "--max_eval_questions 512": "--max_eval_questions 2",
+        "--max_eval_questions 256": "--max_eval_questions 2",
         "max_new_tokens=512": f"max_new_tokens={response_tokens}",
     }
     notebook = json.loads(NOTEBOOK.read_text(encoding="utf-8"))
     sources = ["".join(cell["source"]) for cell in notebook["cells"] if cell["cell_type"] == "code"]
-    for printed, swapped in swaps.items():
+    for printed, swapped in (swaps | more_swaps).items():
         assert any(printed in source for source in sources), f"the tutorial no longer has `{printed}`"
         sources = [source.replace(printed, swapped) for source in sources]
     return sources
 
 
 def run_cells(sources, run_command, run_python):
-    for source in sources:
+    """Without a kernel, so not the first cell."""
+    for source in sources[1:]:
         first_line, _, rest = source.partition("\n")
         if first_line.startswith("%%writefile "):
             Path(first_line.split()[1]).write_text(rest + "\n")
@@ -58,11 +58,45 @@ def run_cells(sources, run_command, run_python):
             run_python(source)
 
 
+def run_all(sources, stop_at=None):
+    """Like "Run all" in a new kernel, in the current folder. Returns each cell's text, and the error that ended it.
+
+    The stop button is pressed once, when a cell prints `stop_at`.
+    """
+    from jupyter_client import KernelManager
+
+    manager = KernelManager(kernel_name="python3")
+    manager.kernel_spec.argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+    manager.start_kernel()
+    client, texts = manager.blocking_client(), []
+
+    def on_output(message):
+        nonlocal stop_at
+        content = message["content"]
+        texts[-1] += content.get("text", "") + " ".join(content.get("data", ()))
+        if stop_at and stop_at in texts[-1]:
+            stop_at = None
+            manager.interrupt_kernel()
+
+    try:
+        client.start_channels()
+        client.wait_for_ready()
+        for source in sources:
+            texts.append("")
+            reply = client.execute_interactive(source, output_hook=on_output, allow_stdin=False)["content"]
+            if reply["status"] != "ok":
+                return texts, f"{reply['ename']}: {reply['evalue']}"
+        return texts, None
+    finally:
+        client.stop_channels()
+        manager.shutdown_kernel()
+
+
 def write_gsm8k(train_file=None, test_file=None):
     """A folder that `load_dataset("openai/gsm8k", "main")` reads in place of the Hub's. It holds sums by default."""
     folder = Path("openai/gsm8k")
     folder.mkdir(parents=True)
-    for split, file, numbers in (("train", train_file, range(2, 18)), ("test", test_file, range(20, 24))):
+    for split, file, numbers in (("train", train_file, range(2, 26)), ("test", test_file, range(30, 34))):
         rows = [{"question": f"{n} - {n - 1 - n % 2}?", "answer": f"Subtract.\n#### {1 + n % 2}"} for n in numbers]
         text = Path(file).read_text() if file else "".join(json.dumps(row) + "\n" for row in rows)
         (folder / f"{split}.jsonl").write_text(text)
@@ -121,23 +155,31 @@ def _run_python(source):
     subprocess.run([sys.executable, "-c", source], check=True)
 
 
-def _run_in_jupyter(sources):
-    """A failed `!command` does not stop a notebook, so the upload at its end is the proof."""
-    import nbclient
-    import nbformat
+def _open_the_notebook(sources, clone, hub, data):
+    """As a user would, with the package not yet installed: first outside a clone, then in one."""
+    os.mkdir("elsewhere")
+    os.chdir("elsewhere")
+    _, error = run_all(sources)
+    assert "repository's URL" in error, error
+    texts, error = run_all([sources[0].replace('url = ""', f'url = "{clone.as_uri()}"')])
+    assert error is None and "vlnorm-trl 0" in texts[0], (texts, error)
+    _run_in_a_shell("pip uninstall --yes vlnorm-trl", may_lack_signal=False)
 
-    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(source) for source in sources])
-    nbclient.NotebookClient(notebook, kernel_name="python3", timeout=None).execute()
-    assert any("image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.outputs)
+    os.chdir(clone / "examples")
+    write_gsm8k(*data)
+    texts, error = run_all(sources)
+    assert error is None and "image/png" in texts, (texts[-1], error)
+    check_upload(hub)
 
 
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("package", help="what the first command installs")
+    parser.add_argument("clone", type=Path, help="a clone of the repository, in which the notebook may write")
     parser.add_argument("--model", help="a chat model's folder (default: a tiny one that guesses)")
     parser.add_argument("--data", nargs=2, default=(), metavar=("TRAIN", "TEST"), help="JSONL files in GSM8K's layout")
     parser.add_argument("--response_tokens", type=int, default=16)
-    parser.add_argument("--jupyter", action="store_true", help="afterwards, run the cells again in a Jupyter kernel")
+    parser.add_argument("--jupyter", action="store_true", help="afterwards, run the notebook in a Jupyter kernel")
     options = parser.parse_args()
 
     hub = MockHub()
@@ -145,27 +187,23 @@ def main():
     os.environ |= {f"HF_HUB_DISABLE_{name}": "1" for name in ("TELEMETRY", "UPDATE_CHECK", "XET")}
     write_gsm8k(*options.data)
     model = options.model or os.path.abspath("guesser")
-    install, *steps = cells(model, options.response_tokens, options.package)
+    sources = cells(model, options.response_tokens)
 
     def run_command(command):
         _run_in_a_shell(command, may_lack_signal=bool(options.model or options.data))
 
-    run_cells([install], run_command, _run_python)
+    run_command(f"pip install {options.package} trackio")
     assert Path(shutil.which("vlnorm")).is_relative_to(sys.prefix)
     if not options.model:
         save_guessing_model(model)
-    run_cells(steps, run_command, _run_python)
+    run_cells(sources, run_command, _run_python)
     _run_python(re.search(r"```python\n(.*?)```", check_upload(hub), re.S)[1])
     print("The tutorial works, and the uploaded card's example runs.", flush=True)
 
     if options.jupyter:
-        run_command("pip install nbclient ipykernel")
+        run_command("pip install ipykernel && pip uninstall --yes vlnorm-trl")
         hub.reset()
-        os.mkdir("notebook")
-        os.chdir("notebook")
-        write_gsm8k(*options.data)
-        _run_in_jupyter([install, *steps])
-        check_upload(hub)
+        _open_the_notebook(sources, options.clone, hub, options.data)
         print("The notebook works.")
 
 
