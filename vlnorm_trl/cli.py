@@ -6,6 +6,7 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from types import ModuleType
 
 from .commands.train_options import describe_options
 from .errors import InputError, RunError, Stopped
@@ -75,13 +76,14 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate = add("eval", "Score a run, a checkpoint or a Hub model.", recipe="optional", launches=True)
     evaluate.add_argument("--model", "--model_name_or_path", help="a run or checkpoint brings its own recipe")
     evaluate.add_argument("--output_dir", help="for scores.json and completions.jsonl (default: runs/eval-MODEL)")
+    evaluate.add_argument("--overwrite", action="store_true", help="replace an earlier evaluation in that folder")
 
-    data = add("data", "Show how a data file or Hub id is read.")
-    data.add_argument("source", metavar="FILE", nargs="+")
-    data.add_argument("--task", required=True, choices=("math", "countdown", "custom"))
-    data.add_argument("--split", default="train", help="as in train or test[:100]")
+    data = add("data", "Show how a data file, a Hub id or a recipe's data is read.", recipe="optional")
+    data.add_argument("source", metavar="FILE", nargs="*", help="default: the recipe's")
+    data.add_argument("--task", choices=("math", "countdown", "custom"))
+    data.add_argument("--split", help="as in train or test[:100]")
     data.add_argument("--dataset_config", help="the configuration of a Hub data set")
-    data.add_argument("--dataset_columns", default="{}", help="as in '{question: Problem, answer: Result}'")
+    data.add_argument("--dataset_columns", help="as in '{question: Problem, answer: Result}'")
     for key in ("prompt_template", "system_prompt", "answer_form", "list_golds"):
         data.add_argument(f"--{key}", help="as in a recipe")
     for key in ("chat_prompts", "keep_prompts", "fill_columns", "decimal_comma"):
@@ -120,6 +122,7 @@ def build_parser() -> argparse.ArgumentParser:
     merge = add("merge", "Write a LoRA run as one plain model.")
     merge.add_argument("run", metavar="RUN", help="a run folder, a checkpoint or an adapter on the Hub")
     merge.add_argument("--output_dir", help="default: RUN-merged")
+    merge.add_argument("--overwrite", action="store_true", help="replace an earlier merged model in that folder")
     merge.add_argument(
         "--dtype", default="float32", choices=("float32", "bfloat16", "float16"), help="default: float32"
     )
@@ -140,6 +143,15 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _import_command(name: str) -> ModuleType:
+    from . import stages
+
+    if not stages.is_a_terminal():  # a log file would keep every redraw of the libraries' bars
+        os.environ.setdefault("HF_DATASETS_DISABLE_PROGRESS_BARS", "1")
+    with stages.stage("Importing the libraries", announce=False):
+        return importlib.import_module(f".commands.{name}", __package__)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -157,7 +169,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             from .recipe.launch import python_module_command
 
             return run_launcher([*python_module_command(**vars(launching)), "vlnorm_trl", *rest])
-        importlib.import_module(f".commands.{options.command}", __package__).run(options)
+        _import_command(options.command).run(options)
     except Stopped as stopped:  # the main process has printed why
         return stopped.status
     except (InputError, RunError) as error:

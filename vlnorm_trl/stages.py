@@ -19,6 +19,13 @@ REDRAW_SECONDS = 0.5  # in a terminal
 _open_stages: list["Stage"] = []
 
 
+@dataclass
+class _SamplerCall:
+    responses: int
+    finished: int = 0
+    detail: str = ""
+
+
 @dataclass(eq=False)
 class Stage:
     """The work sets these fields, which costs nothing. A thread prints them."""
@@ -28,16 +35,23 @@ class Stage:
     unit: str = ""  # "bytes" is shown in MB
     done: int = 0
     detail: str = ""
+    counts_sampler_calls: bool = False  # whether every response that is sampled in it adds to `done`
     started: float = field(default_factory=time.monotonic)
+    call: _SamplerCall | None = None
 
     def __str__(self) -> str:
-        if self.unit == "bytes":
-            counts = [f"{count / 1e6:,.1f}" for count in (self.done, self.total) if count is not None]
-        else:
-            counts = [f"{count:,}" for count in (self.done, self.total) if count is not None]
-        amount = self.unit and f"{' of '.join(counts)} {'MB' if self.unit == 'bytes' else self.unit}"
+        done, call, parts = self.done, self.call, []
+        if call and self.counts_sampler_calls:
+            done += call.finished
+        if self.unit:
+            counts = [done] if self.total is None else [min(done, self.total), self.total]
+            shown = " of ".join(f"{count / 1e6:,.1f}" if self.unit == "bytes" else f"{count:,}" for count in counts)
+            parts.append(f"{shown} {'MB' if self.unit == 'bytes' else self.unit}")
+        if call and not self.counts_sampler_calls:
+            parts.append(f"sampled {call.finished:,} of {call.responses:,} responses")
         elapsed = tqdm.format_interval(time.monotonic() - self.started)
-        return f"{self.name}: {', '.join(filter(None, [amount, self.detail, elapsed]))}"
+        parts += [call.detail if call else "", self.detail, f"{elapsed} elapsed"]
+        return f"{self.name}: {', '.join(filter(None, parts))}"
 
 
 @contextmanager
@@ -75,6 +89,24 @@ def stage(name: str, total: int | None = None, unit: str = "", announce: bool = 
             printer.join()
     if speaks and announce and unit:
         say(str(current))
+
+
+@contextmanager
+def sampler_call(responses: int) -> Iterator[None]:
+    """The block samples so many responses on this rank. The innermost stage, if there is one, shows how far it is."""
+    current = _open_stages[-1] if _open_stages else Stage("")
+    current.call = _SamplerCall(responses)
+    try:
+        yield
+    finally:
+        current.call = None
+    current.done += responses * current.counts_sampler_calls
+
+
+def note_finished(finished: int, of: int, detail: str = "") -> None:
+    """From within a `sampler_call`. An engine that serves several ranks counts the responses of them all."""
+    if _open_stages and (call := _open_stages[-1].call):
+        call.finished, call.detail = call.responses * finished // max(of, 1), detail
 
 
 def is_a_terminal() -> bool:

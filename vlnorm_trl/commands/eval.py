@@ -36,8 +36,8 @@ def run(options: Namespace) -> None:
     config = options.config or (str(stored) if stored else None)
     name = "-".join(Path(options.model or config or "model").parts[-2:]).strip("./-")
     folder = Path(options.output_dir or f"runs/eval-{name}")
-    if (folder / SCORES_FILE).exists():
-        raise InputError(f"{folder} holds the scores of another evaluation. Choose another `--output_dir`.")
+    if (folder / SCORES_FILE).exists() and not options.overwrite:
+        raise InputError(f"{folder} holds another evaluation. Choose another `--output_dir`, or add `--overwrite`.")
     forced: dict[str, Any] = {**WITHOUT_TRAINING, **_ANY_RANK_COUNT, "use_peft": False, "output_dir": str(folder)}
     forced |= {"load_best_model_at_end": False, "metric_for_best_model": None}
     if options.model:
@@ -70,7 +70,7 @@ def _responses(trainer: VLNormGRPOTrainer, sets: dict[str, TaskData]) -> list[di
     if counts == {name: len(data.fingerprints) for name, data in sets.items()}:  # a subclass may evaluate others
         for response in responses:
             response["fingerprint"] = sets[response["set"]].fingerprints[response["question"]][0]
-    first, *others = trainer.task_rewards.columns
+    first, *others = trainer._vlnorm.task_rewards.columns
     opens_think = _template_opens_think(trainer, responses[0]["prompt"])
     thinking = opens_think and [response["truncated"] for response in responses]
     mark_answers(responses, None if others else trainer.reward_funcs[first], thinking)

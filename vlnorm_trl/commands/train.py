@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 import signal
 from argparse import Namespace
 from contextlib import nullcontext
@@ -18,13 +19,20 @@ from ..recipe.held_out import QuestionRecord
 from ..recipe.settings import Recipe, load_recipe
 from ..recipe.template_history import settle_fill_columns
 from ..runs import run_folder
-from ..runs.callbacks import MetricsFile
+from ..runs.callbacks import MetricsFile, StepInStage
 from ..runs.disk import saving
 from ..runs.history import evaluations
+from ..runs.launcher import OWNER
 from ..runs.machine import check_all_ranks_see
+from ..stages import stage
 from ..trainer import VLNormGRPOTrainer
 from .question_scores import QuestionScoresFile
 from .train_summary import print_summary
+
+_UNDER_A_NOTEBOOKS_SHELL = (
+    "Under `!`, a notebook's stop button kills this run before it can save. To keep the step, run "
+    "`%load_ext vlnorm_trl.notebook`, and write `%vlnorm train`."
+)
 
 
 def run(options: Namespace) -> None:
@@ -80,7 +88,11 @@ def _train_and_save(
     args, folder = recipe.training, Path(recipe.training.output_dir)
     if args.should_save:
         _prepare_folder(recipe, checkpoint, changes, trainer.question_log.record)
-    trainer.train(resume_from_checkpoint=checkpoint)
+    if "JPY_PARENT_PID" in os.environ and OWNER not in os.environ:
+        PartialState().print(_UNDER_A_NOTEBOOKS_SHELL)
+    with stage("Starting to train", announce=False) as training:
+        trainer.add_callback(StepInStage(training))
+        trainer.train(resume_from_checkpoint=checkpoint)
     if trainer.stopped:
         return
     scored = evaluations(trainer.state.log_history)
@@ -88,7 +100,7 @@ def _train_and_save(
     if args.eval_strategy != "no" and not args.load_best_model_at_end and not ended_on_evaluation:
         trainer.evaluate()
 
-    with saving("the final model", folder):
+    with stage("Saving the model"), saving("the final model", folder):
         trainer.save_model(_internal_call=True)  # without the upload, which comes after all is safe
         trainer.question_log.gather_and_save(folder, args.should_save)
         trainer.create_model_card(model_name=folder.absolute().name)

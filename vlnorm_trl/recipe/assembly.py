@@ -21,6 +21,7 @@ from ..runs.callbacks import ShortProgress
 from ..runs.console import printable
 from ..runs.machine import fit_to_machine
 from ..scores import score_names
+from ..stages import stage
 from ..trainer import VLNormGRPOTrainer
 from ..trl_internals import swaps
 from . import code
@@ -33,6 +34,7 @@ from .rewards import load_rewards
 from .settings import Recipe, limit_vllm
 
 
+@stage("Reading the tokenizer and the data", announce=False)  # the stages within speak for themselves
 def build_trainer(
     recipe: Recipe,
     train: bool = True,
@@ -50,7 +52,7 @@ def build_trainer(
         checkpoint: The checkpoint that will be resumed, if any.
         see_data: Is called with the sets, once they are read and checked.
     """
-    transformers.logging.disable_progress_bar()  # those for loading and saving; the Trainer's own stay
+    transformers.logging.disable_progress_bar()  # stages name the loading and the saving
     args, task = recipe.training, recipe.task
     code.search_in(task.code_folders or [])
     rewards = load_rewards(recipe)
@@ -119,11 +121,13 @@ def build_trainer(
     }
     fit_to_machine(args, loads_a_model=True)
     transformers.set_seed(args.seed)  # for weights that the files lack
-    model = load_model(recipe, path, updates)
+    with stage(f"Loading {printable(recipe.model.model_name_or_path)}"):
+        model = load_model(recipe, path, updates)
     adapter = get_peft_config(recipe.model) if base is None else None
     if adapter and recipe.model.model_revision != "main":
         adapter.revision = recipe.model.model_revision
-    with swaps.loaded_beforehand(updates):
+    setting_up = stage("Starting vLLM" if args.use_vllm else "Setting up the trainer", announce=args.use_vllm)
+    with setting_up, swaps.loaded_beforehand(updates):
         trainer = (trainer_class or VLNormGRPOTrainer)(
             model=model,
             reward_funcs=rewards,
@@ -143,8 +147,8 @@ def build_trainer(
             has_trained=lambda: trainer.state.global_step > first_step,
         )
     trainer.remove_callback(transformers.PrinterCallback)
-    if trainer.pop_callback(transformers.ProgressCallback):
-        trainer.add_callback(ShortProgress)
+    trainer.remove_callback(transformers.ProgressCallback)
+    trainer.add_callback(ShortProgress)
     return trainer
 
 

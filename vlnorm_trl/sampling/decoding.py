@@ -10,6 +10,7 @@ import torch
 import transformers
 from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
 
+from .. import stages
 from ..trl_internals.ownership import replaced_method
 from ..trl_internals.versions import CACHE_KEYWORDS
 from .kv_cache import AppendingLayer
@@ -80,6 +81,8 @@ def decode(
             running = running & ~stopping_criteria(sequences, None)
             if (generation_config.max_length - sequences.shape[1]) % TOKENS_BETWEEN_CHECKS == 0:
                 unfinished, width = torch.stack([running.sum(), longest]).tolist()
+                position = f"token {width - input_ids.shape[1]} of at most {output.shape[1] - input_ids.shape[1]}"
+                stages.note_finished(len(input_ids) - unfinished, len(input_ids), position)
                 retires = retire_finished_rows and unfinished <= (1 - RETIRE_SHARE) * len(rows)
                 if retires or not unfinished:
                     output[rows, : sequences.shape[1]] = sequences

@@ -1,6 +1,7 @@
 """The life of TRL's vLLM engine: sleep, seeds, weight syncs and shutting down."""
 
 import hashlib
+import io
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -8,11 +9,28 @@ from typing import Any
 
 from accelerate.utils.memory import clear_device_cache
 from torch.distributed.fsdp import FSDPModule
+from tqdm import tqdm
 from transformers import set_seed
 
+from .. import stages
 from ..config import VLNormGRPOConfig
 from ..ranks import Ranks
 from ..trl_internals import vllm_patches
+
+
+class _CountingBar(tqdm):
+    """Takes the place of vLLM's progress bar, which it updates as each response finishes. It draws nothing."""
+
+    def __init__(self, iterable: Any = None, **options: Any) -> None:
+        # vLLM also wraps its lists of prompts in a bar.
+        super().__init__(iterable, **options | {"file": io.StringIO(), "disable": iterable is not None})
+
+    def display(self, *_: Any, **__: Any) -> None:
+        pass
+
+    def update(self, n: Any = 1) -> None:
+        self.n += n
+        stages.note_finished(self.n, self.total)
 
 
 class Engine:
@@ -89,6 +107,8 @@ class Engine:
         lacks_seeds = isinstance(prompts, list) and getattr(sampling_params, "seed", 0) is None
         if lacks_seeds:
             sampling_params = self.seeded_requests(sampling_params, [len(prompts)])
+        if kwargs.get("use_tqdm") is False:
+            kwargs["use_tqdm"] = _CountingBar
         return generate(prompts, sampling_params=sampling_params, **kwargs)
 
     # Weights

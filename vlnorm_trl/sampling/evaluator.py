@@ -8,6 +8,7 @@ from typing import Any
 
 from accelerate.utils import gather_object
 
+from .. import stages
 from ..batches import Row
 from ..config import VLNormGRPOConfig
 from .recording import Recording, RolloutRecorder
@@ -37,6 +38,7 @@ class Evaluator:
         self._around_steps = around_steps
         self._waiting: deque[RolloutRecorder] = deque()  # one for each batch of the sets that are still to come
         self._current: RolloutRecorder | None = None
+        self._stage = stages.Stage("")
 
     @contextmanager
     def prepared_for(self, batches: list[list[Row]], group_size: int, prompts_are_known: bool) -> Iterator[None]:
@@ -47,8 +49,11 @@ class Evaluator:
             self._recording.new_recorder(sampled_ahead=share, with_sampler_logps=with_logps)
             for _, share in zip_longest(batches, shares)
         )
+        name = "Evaluating" + f" (rank 0 of {self._args.world_size})" * (self._args.world_size > 1)
         try:
-            with self._sampler.awake():
+            with stages.stage(name, sum(map(len, batches)), "responses") as self._stage, self._sampler.awake():
+                # With tools or a rollout function, a response takes any number of calls, so whole batches are counted.
+                self._stage.counts_sampler_calls = prompts_are_known
                 yield
         finally:
             self._waiting.clear()
@@ -66,6 +71,8 @@ class Evaluator:
                 with self.recording_batch():
                     return prediction_step(*args, **kwargs)
             finally:
+                if self._current and not self._stage.counts_sampler_calls:
+                    self._stage.done += len(self._current.recorded)
                 self._current = None
 
         with self._around_steps(recorded_step):

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from transformers import StoppingCriteriaList
 
+from .. import stages
 from ..config import VLNormGRPOConfig
 from .decoding import NotCovered, decode
 from .stop_rules import StopRules
@@ -28,6 +29,10 @@ def fast_generate(
     switches = {name: getattr(args, name) for name in ("retire_finished_rows", "share_prefill")}
 
     def wrapper(generate: Callable[..., Any], *inputs: Any, **options: Any) -> torch.Tensor:
+        with stages.sampler_call(len(inputs[0] if inputs else options.get("input_ids", ()))):
+            return fastest(generate, *inputs, **options)
+
+    def fastest(generate: Callable[..., Any], *inputs: Any, **options: Any) -> torch.Tensor:
         if stop_rules.strings:
             prompt_width = options["input_ids"].shape[1]
             options["stopping_criteria"] = StoppingCriteriaList([stop_rules.stopping_criteria(prompt_width)])

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from accelerate.utils import gather_object
 
+from .. import stages
 from ..config import VLNormGRPOConfig
 from ..ranks import Ranks
 from ..trl_internals import vllm_patches
@@ -110,7 +111,10 @@ class VLLMSampler:
         generation = self._generation
         user_asked_for_logps = generation.logprobs != 0 or "logprobs" in generation.generation_kwargs
         with_logps = with_logps or user_asked_for_logps or generation.return_sampling_mask
-        with vllm_patches.asking_for_less(generation, with_logps, self._group_size_on_all_ranks):
+        with (
+            stages.sampler_call(len(prompts)),
+            vllm_patches.asking_for_less(generation, with_logps, self._group_size_on_all_ranks),
+        ):
             ids, logprobs, candidates = turn(prompts)
         return from_columns(([list(row) for row in ids], logprobs if with_logps else None, candidates))
 
