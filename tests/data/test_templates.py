@@ -50,6 +50,8 @@ def test_a_template_names_any_column(task, template, prompt):
     [
         ("math", "{question} {Boyd}", "How many? {Boyd}", "Did you mean `{Body}`?"),
         ("custom", "{question} {Option_B}", "How many? {Option_B}", "Did you mean `{Option B}`?"),
+        ("custom", "{Question} {D}", "How many? {D}", "it names no column."),
+        ("custom", "{problem} {a}", "{problem} 1.5", "it names no column."),
         ("math", "{question} {Answer}", "How many? {Answer}", "may give the answer away"),
         ("math", "{question} {solution}", "How many? {solution}", "may give the answer away"),
         ("custom", "{question} {Answer}", "How many? 7", "it can be copied"),
@@ -104,8 +106,8 @@ def test_empty_cells_and_a_column_that_appears_late():
     ]
 
 
-def test_the_header_is_found_by_the_templates_names():
-    Path("x.csv").write_text("My quiz, second draft\nStem;Left\nQ;1\n")
+def test_a_title_and_a_footer_are_no_questions():
+    Path("x.csv").write_text("My quiz, second draft\nStem;Left;Label\nQ;1;A\nLast changed in May\n")
     assert read(Source("x.csv"), TASKS["custom"], "{Stem} {Left}").prompts() == ["Q 1"]
 
 

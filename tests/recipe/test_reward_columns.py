@@ -112,3 +112,10 @@ def test_a_sound_reward_is_not_refused(tmp_path, reward):
 @pytest.mark.parametrize("key", ["rollout_func", "trainer_class"])
 def test_code_that_can_add_columns_is_not_refused(tmp_path, key):
     assert handed(tmp_path, [by_name], **{key: "mine.own"})["label"] == "A"
+
+
+def test_an_empty_cell_that_the_reward_needs_is_reported(tmp_path):
+    (tmp_path / "x.csv").write_text("prompt,Verdicts\nQ1,A\nQ2,\n")
+    data = read(Source(str(tmp_path / "x.csv")), TASKS["custom"])
+    hand_over_columns([data], [by_name], None, TaskArguments(task="custom"))
+    assert data.notes == ["1 row kept, with an empty `verdicts`, which the reward needs (line 3: 'Q2')."]

@@ -62,10 +62,10 @@ def publish(report: Report, folder: Path) -> None:
         folder / PAGE_FILE, printable(page).encode(errors="replace").decode()
     )  # a response can hold anything
 
-    print(printable("\n".join(report.findings)))
+    print(printable("\n".join(report.findings) + "\n" * (report.printed_tables > 1)))
     for table in report.tables[: report.printed_tables]:
         if report.printed_tables > 1:
-            print(printable(f"\n{table.title}"), end="")
+            print(printable(f"{table.title}:"))
         print_table(table.header, table.rows)
     for heading, examples in report.examples.items():
         for example in examples[:1]:

@@ -4,6 +4,7 @@ import json
 import sys
 from argparse import Namespace
 from dataclasses import fields
+from typing import Any
 
 from ..data.files import dataset_records
 from ..data.sources import Source
@@ -15,13 +16,19 @@ from ..runs.console import as_dialogue, printable
 
 
 def run(options: Namespace) -> None:
-    keys = {field.name for field in fields(TaskArguments) if not field.name.startswith("dataset_")}
-    task = TaskArguments(**{key: value for key, value in vars(options).items() if key in keys and value is not None})
-    columns = parse_yaml(options.dataset_columns, "--dataset_columns")
-    if not isinstance(columns, dict):
-        raise InputError("`--dataset_columns` must be a mapping, like '{question: Problem, answer: Result}'.")
-    paths = options.source[0] if len(options.source) == 1 else options.source
-    data = read_for(task, Source(paths, options.split, options.dataset_config, columns))
+    keys = {field.name for field in fields(TaskArguments)}
+    given = {key: value for key, value in vars(options).items() if value is not None}
+    if "dataset_columns" in given:
+        given["dataset_columns"] = parse_yaml(options.dataset_columns, "--dataset_columns")
+        if not isinstance(given["dataset_columns"], dict):
+            raise InputError("`--dataset_columns` must be a mapping, like '{question: Problem, answer: Result}'.")
+    task = TaskArguments(**{key: value for key, value in (_recipe_values(options) | given).items() if key in keys})
+    paths = options.source[0] if len(options.source) == 1 else options.source or task.dataset_name
+    if not paths:
+        raise InputError("Give a FILE, or a `--config` that has `dataset_name`.")
+    split = options.split or ("train" if options.source else task.dataset_train_split)
+    columns = task.dataset_columns if isinstance(task.dataset_columns, dict) else {}
+    data = read_for(task, Source(paths, split, task.dataset_config, columns))
 
     if options.jsonl:
         sys.stdout.writelines(json.dumps(row, default=str) + "\n" for _, row in dataset_records(data.dataset))
@@ -45,3 +52,15 @@ def run(options: Namespace) -> None:
         lines.append(f"Responses must write it as: {form}")
     lines += ["", "Warnings:", *(f"  {note}" for note in data.notes or ["none"])]
     print(printable("\n".join(lines)))
+
+
+def _recipe_values(options: Namespace) -> dict[str, Any]:
+    if options.config:
+        from ..recipe.settings import recipe_values  # which imports TRL, and takes seconds
+
+        return recipe_values(options.config, options.overrides)
+    if options.overrides:
+        raise InputError(f"Without `--config`, these arguments are not known: {' '.join(options.overrides)}")
+    if not options.task:
+        raise InputError("Give `--task`, or a recipe as `--config`.")
+    return {}

@@ -181,9 +181,7 @@ def read(
             row = {name: value for name, value in row.items() if value != "" or name in task.reward_fields}
         cells = prompter.cells(record)
         empty = [path for path, text in cells.items() if not text]
-        missing = [name for name, value in row.items() if value == ""]
-        missing += [path for path in empty if path.strip().lower() in CANDIDATES["question"]]
-        if missing := missing or (empty if len(empty) == len(cells) and not prompter.fields else []):
+        if missing := [name for name, value in row.items() if value == ""] or _lacking(prompter, empty, record):
             incomplete.append(f"{place}: no {missing[0]}")
             continue
         extras = {kept: value for key, value in top_level(record).items() if (kept := extra_name(key))}
@@ -249,6 +247,13 @@ def _fields_under(template: Template, task: Task, found: dict[str, str], source:
             "or name the column of bare questions in `dataset_columns`."
         )
     return {name: path for name, path in found.items() if name in (*template.fields.values(), *task.reward_fields)}
+
+
+def _lacking(template: Template, empty: list[str], record: Any) -> list[str]:
+    """Those of the template's `empty` columns without which the row is no question. A hint may be empty."""
+    has_nothing = len(empty) == len(template.paths) and not template.fields
+    is_a_footer = isinstance(record, Cells) and len(record) > 2 and sum(map(bool, record.values())) == 1
+    return [path for path in empty if has_nothing or is_a_footer or path.strip().lower() in CANDIDATES["question"]]
 
 
 def _check_limits(record: Any, name: str, place: str) -> None:

@@ -76,8 +76,8 @@ def match(
             if is_column and not command:
                 template.notes.append(_stays(name, "that column may give the answer away"))
         elif not (is_column or own_field):
-            if not command and (meant := _misspelled(name, [c for c in present if c not in answers])):
-                template.notes.append(_stays(name, f"it names no column. Did you mean `{{{meant}}}`?"))
+            if not command and (doubt := _doubt(name, [column for column in present if column not in answers], text)):
+                template.notes.append(_stays(name, doubt))
         elif command:
             if not _looks_like_an_answer(name):  # `\boxed{answer}` shows a form
                 advice = f"it is an argument of `{command[1]}`. To fill in that column, write `{{{{{name}}}}}`"
@@ -115,10 +115,16 @@ def _is_a_column(path: str, records: Sequence[Any], present: Sequence[str]) -> b
     return value is not None or any(same_name(path, column) for column in present)
 
 
-def _misspelled(name: str, columns: Sequence[str]) -> str | None:
+def _doubt(name: str, columns: Sequence[str], text: str) -> str | None:
+    """Why braces that name no column may have been meant to: they are near one, or are written like those that do."""
     by_lower_case = {column.lower(): column for column in columns if not _looks_like_an_answer(column)}
     near = difflib.get_close_matches(name.strip().lower(), by_lower_case, n=1, cutoff=_LEAST_LIKENESS)
-    return by_lower_case[near[0]] if near and not same_name(name, near[0]) else None
+    if near and not same_name(name, near[0]):
+        return f"it names no column. Did you mean `{{{by_lower_case[near[0]]}}}`?"
+    titled = [other for other in names_in(text) if other.istitle() and other.lower() in by_lower_case]
+    if name.lower() in CANDIDATES["question"] or (titled and name.istitle() and name.isidentifier()):
+        return "it names no column"
+    return None
 
 
 def _looks_like_an_answer(path: str) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 
 from trl.trainer.utils import get_callable_name
 
+from ..data.columns import IMAGE_COLUMNS
 from ..data.reader import TaskData
 from ..errors import InputError, nearest
 from ..ranks import logger
@@ -46,6 +47,11 @@ def hand_over_columns(
             {s: column for s, column in spellings.items() if all(_takes(f, s) for f in functions + resets)}
         )
         columns = [name for name in data.dataset.column_names if name not in _NEVER_PASSED]
+        for column in sorted(
+            needs[0][1].intersection(columns).difference(IMAGE_COLUMNS) if len(needs) == 1 else ()
+        ):  # or rows differ by task
+            empty = [row for row, cell in enumerate(data.values(column)) if isinstance(cell, str) and not cell]
+            data.note_rows(empty, f"kept, with an empty `{column}`, which the reward needs", data.prompts().__getitem__)
         for function, needed in needs:
             if (missing := sorted(needed - set(columns))) and not _a_decorator_supplies(function, missing, columns):
                 message = _lacking(function, missing[0], data, columns)
