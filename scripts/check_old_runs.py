@@ -37,6 +37,7 @@ RELEASES = [
     Release("e63bdf9"),
     Release("3b86ff1", stops_on_a_signal=True),
     Release("3b86ff1", trl="1.16.0", stops_on_a_signal=True),
+    Release("63640ce", stops_on_a_signal=True),
 ]
 SCENARIOS: dict[str, dict[str, Any]] = {
     "plain": {},

@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 from mock_hub import MockHub
-from slow_tests import starts_processes
 
 # Set before huggingface_hub is imported, so that no test can reach the real Hub or a real token.
 _HUB, _HOME = MockHub(), tempfile.TemporaryDirectory()
@@ -27,11 +26,6 @@ os.environ |= {
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 collect_ignore = ["devices"]  # they need a process of their own
-
-
-def pytest_itemcollected(item):
-    if isinstance(item, pytest.Function) and starts_processes(item):
-        item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():

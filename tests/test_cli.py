@@ -40,6 +40,7 @@ def test_version(capsys):
     assert capsys.readouterr().out.startswith(f"vlnorm-trl {versions['vlnorm-trl']} (trl {versions['trl']}, ")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [["--version"], ["train", "--help"]])
 def test_help_and_version_import_nothing_heavy(arguments):
     command = [sys.executable, "-X", "importtime", "-m", "vlnorm_trl", *arguments]

@@ -1,10 +1,11 @@
-"""docs/architecture.md must list every patch of TRL, transformers and vLLM."""
+"""docs/architecture.md must list every part, and every patch of TRL, transformers and vLLM."""
 
 import ast
 import re
 from pathlib import Path
 
 import vlnorm_trl
+from vlnorm_trl.parts import Parts
 
 SOURCE = Path(vlnorm_trl.__file__).parent
 PAGE = (Path(__file__).parents[1] / "docs/architecture.md").read_text("utf-8")
@@ -22,8 +23,10 @@ def patches(function):
     return False
 
 
-def test_patches_are_made_only_in_trl_internals():
+def test_patches_are_made_only_in_trl_internals_or_where_the_page_says():
     importers = [path for path in SOURCE.rglob("*.py") if "patching import" in path.read_text("utf-8")]
+    patch_other_libraries = re.findall(r"^- `(\w+/\w+\.py)`", PAGE, re.M)
+    importers = [path for path in importers if path.relative_to(SOURCE).as_posix() not in patch_other_libraries]
     assert {path.parent.name for path in importers} == {"trl_internals"}
 
 
@@ -37,6 +40,11 @@ def test_the_table_of_patches_is_complete_and_has_nothing_else():
     cells = re.findall(r"\| `(\w+\.py)`: (.*) \|$", PAGE, re.M)
     listed = {(file, name) for file, names in cells for name in re.findall(r"`(\w+)`", names)}
     assert listed == made - {("state.py", name) for name in SET_TRLS_FIELDS}
+
+
+def test_the_table_of_parts_has_every_part():
+    listed = re.findall(r"^\| `(\w+)` \| `[\w/]+\.py` \|", PAGE, re.M)
+    assert {*listed, "find_override", "step_plan"} == set(Parts.__annotations__)
 
 
 def test_the_files_that_the_page_names_exist():

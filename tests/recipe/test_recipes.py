@@ -220,6 +220,7 @@ def test_chat_prompts_go_through_the_chat_template(vlnorm, small_run, tmp_path):
     assert 0 < log[1]["reward"] < 1
 
 
+@pytest.mark.slow
 def test_list_and_copy(vlnorm):
     assert {"quickstart", "dapo_vl_norm", "zero3"} <= set(vlnorm("list")[1].split())
     assert vlnorm("copy", "dapo_vl_norm")[0] == vlnorm("copy", "zero3", "mine")[0] == 0
@@ -228,6 +229,7 @@ def test_list_and_copy(vlnorm):
     assert "exists already" in vlnorm("copy", "dapo_vl_norm")[2]
 
 
+@pytest.mark.slow
 def test_help_imports_nothing_heavy():
     script = "import sys; from vlnorm_trl.cli import build_parser; build_parser().format_help(); print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()

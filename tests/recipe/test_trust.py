@@ -97,6 +97,7 @@ def test_changing_into_the_download_trusts_nothing_in_it(download, monkeypatch):
             recipe_values(str(download / "recipe.yaml"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", ["vlnorm_trl", "vlnorm_trl.train"])
 def test_python_m_imports_nothing_from_the_download(download, module):
     for name in ("psutil", "argparse", "difflib"):

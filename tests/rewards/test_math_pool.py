@@ -59,6 +59,7 @@ def test_a_right_answer_survives_a_worker_that_gets_no_cpu_or_is_killed(pool, se
     assert math_reward([r"\boxed{y^2+4y+4}"], ["4+4y+y^{2}"]) == [1]
 
 
+@pytest.mark.slow
 def test_a_worker_that_never_gets_the_cpu_is_an_error_and_no_verdict(monkeypatch):
     def start_a_sleeper(worker):
         command = [sys.executable, "-c", "import time; time.sleep(60)"]
@@ -78,6 +79,7 @@ def test_many_threads_get_their_own_answers():
         assert list(threads.map(score, range(18))) == [[1, 0]] * 18
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ending",
     ["", f"threading.Timer(0.5, os.kill, (os.getpid(), 9)).start(); math_reward([r'\\boxed{{{TOWER}}}'], ['7'])"],

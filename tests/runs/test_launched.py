@@ -8,6 +8,7 @@ from harness import flat, load, relative_error
 from launching import launch, launch_two_nodes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config", ["zero3", "fsdp2"])
 def test_recipe_samples_saves_and_resumes(small_run, tmp_path, config):
     run = tmp_path / "run"
@@ -22,6 +23,7 @@ def test_recipe_samples_saves_and_resumes(small_run, tmp_path, config):
     assert relative_error(flat(load(run).parameters()), unbroken) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config", ["zero3", "fsdp2"])
 def test_check_passes_under_sharding(small_run, config):
     module = ["distributed_worker", "check"] if config == "fsdp2" else ["vlnorm_trl.check"]
@@ -31,6 +33,7 @@ def test_check_passes_under_sharding(small_run, config):
     assert f"2 × cpu, {'FSDP' if config == 'fsdp2' else 'ZeRO-3'}" in out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config", ["zero2", "zero3", "fsdp2"])
 def test_eval_works_under_the_config_of_the_training(small_run, tmp_path, config):
     sizes = ["--model", "starter", "--max_completion_length", 100, "--max_eval_questions", 8]
@@ -40,6 +43,7 @@ def test_eval_works_under_the_config_of_the_training(small_run, tmp_path, config
     assert all(any(row["score"] for row in half) for half in (rows[:32], rows[32:])), "each rank has the weights"
 
 
+@pytest.mark.slow
 def test_two_nodes_train_save_and_resume_but_only_into_one_folder(small_run, tmp_path):
     arguments = ["vlnorm_trl.train", *small_run, "--model_name_or_path", "starter", "--max_completion_length", 100]
     arguments += ["--output_dir", "run", "--dynamic_sampling", "true", "--lr_scheduler_type", "constant"]
@@ -53,6 +57,7 @@ def test_two_nodes_train_save_and_resume_but_only_into_one_folder(small_run, tmp
         assert (node.returncode != 0, "does not see the same output folder" in node.stderr) == (True, True)
 
 
+@pytest.mark.slow
 def test_an_upload_may_outlast_the_timeout(small_run, tmp_path, hub, monkeypatch):
     hub.seconds_a_commit = 8
     monkeypatch.setenv("TIMEOUT_SECONDS", "5")

@@ -25,6 +25,7 @@ def history(run):
     return [(e["step"], e.get("eval_avg@8"), e.get("reward"), e.get("dynamic_sampling/data_epochs")) for e in entries]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("moment", "dynamic"), [("before_optimizer", "false"), ("after_state", "true")])
 def test_run_killed_while_saving_ends_as_if_it_never_was(vlnorm, small_run, tmp_path, moment, dynamic):
     arguments = ["train", *small_run, "--model_name_or_path", "starter", "--max_completion_length", "100"]

@@ -1,3 +1,4 @@
+import pytest
 from launching import finish, free_port, start
 
 # The first rank signals the launcher, as a scheduler would. Left alone for 20 seconds, it writes a file.
@@ -12,6 +13,7 @@ if os.environ["RANK"] == "0":
 """
 
 
+@pytest.mark.slow
 def test_the_launcher_honours_the_shutdown_timeout_on_any_torch(tmp_path, monkeypatch):
     """Runs need a timeout above torch's 30 seconds. One below it shows the same, and sooner."""
     (tmp_path / "slow_to_stop.py").write_text(WORKER)

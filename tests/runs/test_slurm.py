@@ -37,11 +37,13 @@ def job(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_an_overrunning_step_is_requeued_a_minute_before_the_limit(job):
     requeued, slept, _ = job(["1-02:08:09", "", "9:00", "1:00"], 137, ticks=400)
     assert (requeued, slept) == (["requeue", "7"], [str(26 * 3600 + 7 * 60 + 9), "60", "480"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("left", "status", "is_requeued"),
     [("4:00:00", 143, True), ("4:00:00", 0, False), ("4:00:00", 1, False), ("UNLIMITED", 0, False), ("0:59", 1, False)],
@@ -50,6 +52,7 @@ def test_otherwise_only_a_stopped_run_is_requeued(job, left, status, is_requeued
     assert bool(job([left], status)[0]) == is_requeued
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("restarts", "last"), [(0, "run/checkpoint-2"), (1, "true")])
 def test_a_rollback_is_not_repeated_at_each_restart(job, restarts, last):
     arguments = job(["4:00:00"], 0, "--resume_from_checkpoint", "run/checkpoint-2", restarts=restarts, ticks=0)[2]

@@ -62,6 +62,7 @@ def test_a_signal_saves_the_step_and_the_run_ends_as_if_unbroken(vlnorm, hub, na
     assert [entry["step"] for entry in log() if "loss" in entry] == [1, 2, 3, 4, 5, 6]
 
 
+@pytest.mark.slow
 def test_a_second_ctrl_c_stops_at_once(vlnorm):
     Path("signal").write_text("SIGINT SIGINT")
     assert (command("train", *project(**SIGNALLED)).returncode, run_folder.checkpoints(Path("run"))) == (130, [])
@@ -83,6 +84,7 @@ def test_python_gets_a_handler_only_if_it_asks_and_only_while_training(tiny, tmp
     assert [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)] == before
 
 
+@pytest.mark.slow
 def test_a_subclass_two_tasks_and_lora_from_check_to_merge(vlnorm):
     rewards = [{"path": "mine.of_task", "args": {"name": name}} for name in "ab"]
     options = {"trainer_class": "mine.Roots", "use_peft": True, "dynamic_sampling": True, "steps_per_generation": 2}
@@ -110,6 +112,7 @@ def test_a_subclass_two_tasks_and_lora_from_check_to_merge(vlnorm):
     assert torch.equal(flat(load("run-merged").parameters()), flat(load("whole-merged").parameters()))
 
 
+@pytest.mark.slow
 def test_workers_end_when_their_launcher_is_killed(vlnorm):
     launching = ["--accelerate_config", "two_cpu", "--main_process_port", str(free_port())]
     launcher = psutil.Popen([sys.executable, "-m", "vlnorm_trl", "train", *project(max_steps=10**6), *launching])

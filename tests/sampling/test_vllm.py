@@ -146,6 +146,7 @@ def test_check_finds_an_engine_with_stale_weights(engine, vlnorm, monkeypatch):
 
 
 @pytest.mark.parametrize("config", ["zero3", "fsdp2", "two_cpu"])
+@pytest.mark.slow
 def test_two_ranks(tmp_path, config, hub, monkeypatch):
     monkeypatch.setenv("HF_TOKEN", "hf_not_a_real_token")
     ran = launch(config, "vllm_worker", tmp_path, *["recipe"] * (config == "zero3"))

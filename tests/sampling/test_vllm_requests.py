@@ -162,6 +162,7 @@ def test_check_does_not_compare_tool_output(engine, vlnorm):
     assert re.search("vLLM +ok", out)
 
 
+@pytest.mark.slow
 def test_wrong_speculation_stops_the_run_before_the_weights_move(tmp_path, monkeypatch):
     """The CPU build's `ngram` samples from the wrong distribution."""
     monkeypatch.delenv("MASTER_PORT", raising=False)  # the engine of this process may hold it

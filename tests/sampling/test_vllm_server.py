@@ -19,7 +19,7 @@ from launching import free_port
 
 pytest.importorskip("vllm")
 requests = pytest.importorskip("requests")
-pytestmark = pytest.mark.xdist_group("server")
+pytestmark = [pytest.mark.xdist_group("server"), pytest.mark.slow]
 
 
 @pytest.fixture(scope="module")

@@ -23,6 +23,7 @@ def entropy_by_micro_batch(model, script):
     return (torch.cat(entropies[:2]).mean() + entropies[2].mean()).item() / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config", BACKENDS)
 def test_two_ranks_make_the_update_of_the_formula(tiny, tmp_path, config):
     launch(config, "distributed_worker", tiny, tmp_path)

@@ -49,7 +49,7 @@ def is_run(folder: Path) -> bool:
 
 
 def _history_file(folder: Path) -> Path | None:
-    checkpoint = run_folder.last_whole_checkpoint(folder) or folder
+    checkpoint = run_folder.last_complete_checkpoint(folder) or folder
     files = (folder / run_folder.METRICS_FILE, *(f / run_folder.TRAINER_STATE_FILE for f in (folder, checkpoint)))
     return next((file for file in files if file.is_file()), None)
 

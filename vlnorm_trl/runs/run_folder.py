@@ -5,7 +5,7 @@ import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +19,6 @@ RECIPE_FILE = "recipe.yaml"
 METRICS_FILE = "metrics.jsonl"
 TRAINER_STATE_FILE = "trainer_state.json"
 PROGRESS_FILE = "vlnorm_state.json"
-KEEP_COUNTS_FILE = "dynamic_sampling.json"
-POOL_FILE = "pool.json"
-EXTRA_STATE_FILE = "extra_state.json"
 QUESTIONS_FILE = "vlnorm_questions.json"
 ABANDONED_FOLDER = "_abandoned"  # uploads leave out names that start with an underscore
 CHANGES_FILE = "changes.json"
@@ -32,7 +29,7 @@ FORMAT_VERSION = 1
 
 @dataclass
 class Progress:
-    """What a checkpoint must hold beyond the Trainer's own state."""
+    """The content of `PROGRESS_FILE`, which also gives the version of a checkpoint's format."""
 
     prompts_drawn: int = 0
     skipped_steps: int = 0
@@ -51,44 +48,6 @@ class Progress:
         if stored.pop("format_version") > FORMAT_VERSION:
             raise InputError(f"{checkpoint} was written by a newer vlnorm-trl. Upgrade to resume it.")
         return cls(**stored)
-
-
-@dataclass
-class PendingGroups:
-    """The groups that partial rollouts have drawn and that still await training. `sampling.pool` lays them out."""
-
-    waiting: list[Any] = field(default_factory=list)
-    in_training: list[Any] = field(default_factory=list)
-    was_loaded: bool = False
-
-    def save(self, checkpoint: Path, inside_a_batch: bool) -> None:
-        stored = {"waiting": self.waiting, "in_training": self.in_training if inside_a_batch else []}
-        write_atomically(checkpoint / POOL_FILE, json.dumps(stored, separators=(",", ":")))
-
-    @classmethod
-    def load(cls, checkpoint: Path) -> "PendingGroups | None":
-        file = checkpoint / POOL_FILE
-        return cls(**json.loads(file.read_text()), was_loaded=True) if file.exists() else None
-
-
-def save_keep_counts(checkpoint: Path, counts: list[list[int]]) -> None:
-    if counts:
-        write_atomically(checkpoint / KEEP_COUNTS_FILE, json.dumps(counts))
-
-
-def load_keep_counts(checkpoint: Path) -> list[list[int]]:
-    """Without the file, dynamic sampling sizes its rounds as at the start of a run."""
-    file = checkpoint / KEEP_COUNTS_FILE
-    return json.loads(file.read_text()) if file.exists() else []
-
-
-def save_extra_state(checkpoint: Path, state: dict[str, Any]) -> None:
-    write_atomically(checkpoint / EXTRA_STATE_FILE, json.dumps(state))
-
-
-def load_extra_state(checkpoint: Path) -> dict[str, Any]:
-    file = checkpoint / EXTRA_STATE_FILE
-    return json.loads(file.read_text(encoding="utf-8")) if file.exists() else {}
 
 
 def read_recipe(run: Path, with_secrets: bool = False) -> dict[str, Any]:
@@ -155,10 +114,6 @@ def is_complete(checkpoint: Path) -> bool:
 
 def last_complete_checkpoint(run: Path) -> Path | None:
     return next(filter(is_complete, reversed(checkpoints(run))), None)
-
-
-# Their names in earlier releases.
-is_whole, last_whole_checkpoint = is_complete, last_complete_checkpoint
 
 
 def step_of(checkpoint: Path) -> int:
