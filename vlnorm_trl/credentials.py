@@ -144,11 +144,13 @@ def _children(value: Any, name: str, parent: str) -> Iterator[tuple[Any, Any, st
             else:
                 yield key, item, str(label or key), name
         return
+    is_a_header = parent.lower().endswith("headers") and len(value) == 2  # written as [name, value]
     for index, item in enumerate(value):
         before = value[index - 1] if index else None
-        # As in [judge, --api-key, ...], or in a header that is written as a pair.
-        follows_its_name = isinstance(before, str) and (before.startswith("--") or "headers" in name.lower())
-        yield index, item, before if follows_its_name else name, ""  # type: ignore[misc]
+        if isinstance(before, str) and (is_a_header or before.startswith("--")):  # or as in [judge, --api-key, ...]
+            yield index, item, before, parent
+        else:
+            yield index, item, name, name if isinstance(item, list | tuple) else ""
 
 
 def _leaves(value: Any, name: str, parent: str) -> Iterator[tuple[Any, bool]]:

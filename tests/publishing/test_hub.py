@@ -49,6 +49,7 @@ def test_missing_token_is_reported_before_training(vlnorm, small_run, tiny, tmp_
         make_trainer(tiny, tmp_path, push_to_hub=True)
 
 
+@pytest.mark.slow
 def test_failed_upload_keeps_the_model_and_prints_a_retry_that_works(vlnorm, small_run, hub, tmp_path, monkeypatch):
     monkeypatch.setenv("HF_TOKEN", TOKEN)
     hub.refuses_commits = True

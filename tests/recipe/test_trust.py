@@ -160,6 +160,15 @@ def test_a_project_stays_the_users_when_a_model_is_saved_into_it(own_project, ex
     assert (values["code_folders"], values["env"]) == ([str(Path.cwd())], {"A": "b"})
 
 
+def test_a_run_stays_the_users_when_a_model_is_saved_beside_it(vlnorm):
+    assert vlnorm("train", *project(max_steps=1, trust_remote_code=True))[0] == 0
+    EXPORTS["model"]()
+    assert recipe_values("run/recipe.yaml", is_a_models=True)["trust_remote_code"]
+    shutil.copytree(model_path("starter"), "run/download")
+    with pytest.raises(InputError, match="could run code"):
+        recipe_values(write("run/download/recipe.yaml", **THEIR_CODE))
+
+
 def test_stray_weights_make_no_folder_a_strangers(vlnorm):
     for name in ("model.gguf", "head.safetensors"):
         Path(name).touch()

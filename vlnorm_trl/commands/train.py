@@ -46,6 +46,7 @@ def run(options: Namespace) -> None:
     if checkpoint and _is_done_already(recipe, checkpoint, changes):
         advice = " `vlnorm push` uploads it." if args.push_to_hub else ""
         PartialState().print(f"The run in {folder} is finished, so it is left as it is.{advice}")
+        PartialState().destroy_process_group()
         return
     trainer = build_trainer(recipe, evaluate=args.eval_strategy != "no", checkpoint=checkpoint)
     trainer.add_callback(MetricsFile)

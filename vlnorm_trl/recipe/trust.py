@@ -169,7 +169,10 @@ def _could_run_code(values: Mapping[str, Any], model_folder: Path) -> list[str]:
 def _lies_with_an_unknown_model(path: Path) -> bool:
     if path in shipped.files(shipped.RECIPES).values():
         return False
-    return not all(is_own_run(Path(folder)) for folder in model_folders_around(path))
+    folders = [Path(folder) for folder in model_folders_around(path)]
+    own_runs = [folder for folder in folders if is_own_run(folder)]
+    # A run of the user's is theirs whatever lies around it.
+    return not all(any(run.is_relative_to(folder) for run in own_runs) for folder in folders)
 
 
 def _folder_of(path: Path) -> Path:
