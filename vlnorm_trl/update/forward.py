@@ -17,6 +17,7 @@ from trl.trainer.utils import pad
 from ..batches import round_up
 from ..config import VLNormGRPOConfig
 from ..ranks import Ranks
+from ..trl_internals.attention import repeat_keys_without_a_grouped_kernel
 from .rounding import allowed_difference, rounding_differently
 
 IGNORED_LABEL = -100
@@ -53,6 +54,7 @@ class Forward:
         adapter: Any = getattr(model, "active_peft_config", None)
         has_virtual_tokens = bool(adapter and adapter.is_prompt_learning and adapter.peft_type != "PREFIX_TUNING")
         self.findings = _Findings(is_checked=is_vlm, depends_on_padding=has_virtual_tokens)
+        repeat_keys_without_a_grouped_kernel()  # trimmed rows, and a row alone, have no attention mask
 
     @contextmanager
     def through(self, model: torch.nn.Module, override: str | None) -> Iterator[Any]:
