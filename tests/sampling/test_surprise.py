@@ -12,7 +12,9 @@ from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
 from vlnorm_trl.batches import fresh_tokens
 from vlnorm_trl.errors import InputError, RunError
 from vlnorm_trl.sampling.speculation import check_speculation
-from vlnorm_trl.sampling.surprise import METRIC, SurpriseMonitor
+from vlnorm_trl.sampling.surprise import METRIC, SurpriseMonitor, Tally
+
+FINISH = SurpriseMonitor.finish_step_on_all_ranks
 
 
 def gap_of(model, rows):
@@ -50,7 +52,8 @@ class OwnResponses(VLNormGRPOTrainer):
     [
         ({}, 0),
         ({"generation_kwargs": {"temperature": 2.0}}, 1),
-        ({"generation_kwargs": {"temperature": 2.0}, "top_k": 100}, 0),
+        ({"generation_kwargs": {"temperature": 2.0}, "top_k": 100}, 1),
+        ({"top_k": 1}, 0),
         ({"repetition_penalty": 3.0}, 0),
         ({"generation_kwargs": {"no_repeat_ngram_size": 1}}, 0),
         ({"trainer_class": OwnResponses}, 0),
@@ -89,6 +92,44 @@ def test_noise_is_never_warned_of(rows):
 
 def test_a_small_gap_shows_over_several_steps():
     assert (len(simulated(1, 1.1)), len(simulated(40, 1.1))) == (0, 1)
+
+
+@pytest.mark.parametrize("options", [{"top_p": 0.99}, {"generation_kwargs": {"epsilon_cutoff": 1e-4}}], ids=str)
+def test_a_filter_excuses_only_a_low_gap(options):
+    assert (len(simulated(2, 2.0, **options)), len(simulated(2, 0.2, **options))) == (1, 0)
+
+
+def simulated_choice(by, length, temperature=1.0):
+    """The warnings when only the most surprising eighth of the responses, or of their groups, is trained on."""
+    said, generator, rows, group = [], torch.Generator().manual_seed(0), 256, 16
+    args = VLNormGRPOConfig("unused", use_cpu=True, per_device_train_batch_size=rows, num_generations=group)
+    monitor = SurpriseMonitor(args, SimpleNamespace(warn=said.append), speculates=False)
+    policy = torch.tensor([0.7, 0.2, 0.07, 0.02, 0.01]).log()
+    entropies = torch.full((rows, length), -(policy.exp() * policy).sum())
+    for _ in range(32):
+        tokens = (policy / temperature).exp().multinomial(rows * length, True, generator=generator).view(rows, length)
+        sums = policy[tokens].view(rows // group if by == "group" else rows, -1).sum(1)
+        is_kept = (sums <= sums.quantile(1 / 8)).repeat_interleave(rows // len(sums))
+        mask = is_kept[:, None].expand(rows, length)
+        monitor.note_generation_batch({"advantages": torch.ones(rows), "completion_mask": mask})
+        monitor.add(policy[tokens], entropies, mask)
+        monitor.finish_step_on_all_ranks([])
+    return said
+
+
+@pytest.mark.parametrize("length", [20, 400])
+@pytest.mark.parametrize("by", ["response", "group"])
+def test_the_worst_choice_of_rows_is_not_blamed_on_the_sampler(by, length):
+    assert simulated_choice(by, length) == []
+    assert len(simulated_choice(by, length, temperature=2.0)) == 1
+
+
+def test_the_monitor_learns_which_responses_were_masked(tiny, tmp_path, monkeypatch):
+    seen, selected_at = [], Tally.selected_at
+    monkeypatch.setattr(Tally, "selected_at", lambda self, *shares: seen.append(shares) or selected_at(self, *shares))
+    monkeypatch.setattr(SurpriseMonitor, "finish_step_on_all_ranks", lambda self, _, rate: FINISH(self, [], rate))
+    make_trainer(tiny, tmp_path, {"truncated": {(0, 1), (1, 2)}}).train()
+    assert seen == [(6 / 12, 4, 6 / 8)]  # the third group has no signal
 
 
 def test_with_speculation_a_high_gap_stops_the_run_even_under_a_filter():

@@ -29,6 +29,7 @@ class SamplerCheck:
         is_known = rollouts and (are_samples or not self.find_override(ReliesOn.RESPONSES_ARE_SAMPLES))
         sampled_at = step if is_known else batches.UNKNOWN_STEP
         batch[SAMPLED_AT_STEP] = torch.full_like(batch[WEIGHTS], sampled_at, dtype=torch.long)
+        self.monitor.note_generation_batch(batch)
         if stale_tokens is not None:
             batch[STALE_TOKENS] = torch.tensor(stale_tokens, device=batch[WEIGHTS].device)
         return batch

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from accelerate.utils import gather_object
 
+from ..batches import Batch, loss_lengths
 from ..config import VLNormGRPOConfig
 from ..errors import RunError
 from ..ranks import Ranks
@@ -26,13 +27,13 @@ CAUSES = (
 # A gap must exceed the sum of three allowances.
 STANDARD_ERRORS = 5  # for chance. A run is judged thousands of times, and must never be blamed wrongly
 ROUNDING_PER_TOKEN = 0.01  # for a sampler and a trainer that round differently
-# Groups are trained on because their rewards vary. Where most are dropped, that favours those with a rare token.
-SELECTION_PER_GROUP = 8.0
+LEAST_KEPT_SHARE = 0.01  # for the choice of rows: see `Tally.selected_at`
 # A token counts at most this much towards the noise, so that a few impossible tokens cannot hide their own gap.
 LARGEST_NOISE_PER_TOKEN = 5.0
 REMEMBERED_STEPS = 32
 
-_FILTERS = ("top_k", "top_p", "min_p")
+# Each filter, and the values that turn it off.
+_FILTERS = {"top_k": (0, -1), "top_p": (1,), "min_p": (0,), "epsilon_cutoff": (0,), "eta_cutoff": (0,)}
 # These change where a response ends or how it is returned, or are meant to be checked.
 KEEP_THE_DISTRIBUTION = {
     *("max_tokens", "max_new_tokens", "stop", "stop_strings", "stop_token_ids", "eos_token_id", "ignore_eos"),
@@ -58,10 +59,21 @@ class Tally(NamedTuple):
     def gap(self) -> float:
         return self.total / self.tokens
 
-    def selected_at(self, kept_share: float, group_size: int) -> "Tally":
-        """The same sums, for responses that are only `kept_share` of those sampled."""
-        groups = self.responses / group_size
-        return self._replace(selection=SELECTION_PER_GROUP * groups * max(0.0, 1 - kept_share))
+    def selected_at(self, kept_share: float, group_size: int, kept_within_groups: float = 1.0) -> "Tally":
+        """The same sums, for responses that are only `kept_share` of those sampled.
+
+        The choice is not blind. A group that gives a signal may hold a rare mistake, and a response that is not
+        truncated may have ended by luck. `kept_within_groups` is the part of the choice that took single responses.
+        """
+        kept_within_groups = max(kept_within_groups, kept_share, LEAST_KEPT_SHARE)
+        groups = self.responses / max(1.0, group_size * kept_within_groups)
+        by_response = self._largest_bias(self.responses, kept_within_groups)
+        return self._replace(selection=by_response + self._largest_bias(groups, kept_share / kept_within_groups))
+
+    def _largest_bias(self, units: float, kept_share: float) -> float:
+        """Keeping a share q of normal values moves their mean by at most √(2 ln(1/q)) standard deviations."""
+        deviations = math.sqrt(-2 * math.log(min(1.0, max(kept_share, LEAST_KEPT_SHARE))))
+        return units * deviations * math.sqrt(self.squares / units)
 
     def allowed_gap(self) -> float:
         # A small sample may by luck hold no rare token, and would then understate its noise. So two are added.
@@ -80,9 +92,8 @@ def token_sums(logps: torch.Tensor, entropies: torch.Tensor, mask: torch.Tensor)
 
 def filters_in_use(args: VLNormGRPOConfig) -> list[str]:
     """The settings that remove unlikely tokens. They can only lower the gap."""
-    settings = {key: getattr(args, key) for key in _FILTERS} | (args.generation_kwargs or {})
-    neutral: dict[str, tuple[Any, ...]] = {"top_k": (None, 0, -1), "top_p": (None, 1), "min_p": (None, 0)}
-    return [f"`{key}`" for key in _FILTERS if settings[key] not in neutral[key]]
+    settings = {key: getattr(args, key, None) for key in _FILTERS} | (args.generation_kwargs or {})
+    return [f"`{key}`" for key, off in _FILTERS.items() if settings[key] not in (None, *off)]
 
 
 def other_intended_differences(args: VLNormGRPOConfig, model: torch.nn.Module) -> list[str]:
@@ -103,6 +114,13 @@ def other_intended_differences(args: VLNormGRPOConfig, model: torch.nn.Module) -
     return [name for name, applies in differences.items() if applies]
 
 
+def _kept_within_groups(is_kept: list[bool], group_size: int) -> float:
+    """The share of responses that are kept, in the groups of which any is."""
+    groups = [is_kept[start : start + group_size] for start in range(0, len(is_kept), group_size)]
+    rows = [row for group in groups if any(group) for row in group]
+    return sum(rows) / len(rows) if rows else 1.0
+
+
 class SurpriseMonitor:
     """Sums the gap over an optimizer step, and judges it together with the steps before."""
 
@@ -112,7 +130,13 @@ class SurpriseMonitor:
         self._speculates = speculates
         self._step_sums: list[torch.Tensor] = []
         self._recent: deque[Tally] = deque(maxlen=REMEMBERED_STEPS)  # newest first
+        self._is_trained_on = torch.zeros(0)  # for each of this rank's rows of the generation batch
         self._has_warned = False
+
+    def note_generation_batch(self, batch: Batch) -> None:
+        """This rank's rows, before they are shuffled. Those that carry no loss may never reach `add`."""
+        has_advantage = batch["advantages"].reshape(len(batch["advantages"]), -1).ne(0).any(1)
+        self._is_trained_on = (loss_lengths(batch) > 0) & has_advantage
 
     def add(self, logps: torch.Tensor, entropies: torch.Tensor, mask: torch.Tensor) -> None:
         self._step_sums.append(token_sums(logps, entropies, mask))
@@ -126,15 +150,16 @@ class SurpriseMonitor:
         args = self._args
         local = torch.stack(self._step_sums).sum(0).tolist() if self._step_sums else [0.0] * 4
         self._step_sums.clear()
-        gathered = gather_object([(local, differences)])
-        tally = Tally.sum(sums for sums, _ in gathered)
+        gathered = gather_object([(local, differences, self._is_trained_on.tolist())])
+        tally = Tally.sum(sums for sums, _, _ in gathered)
         if not tally.tokens or not math.isfinite(tally.total):
             return {}
-        differences = [name for _, names in gathered for name in names]
+        differences = [name for _, names, _ in gathered for name in names]
         if not differences:
             responses_in_step = args.per_device_train_batch_size * args.gradient_accumulation_steps * args.world_size
             kept_share = keep_rate * tally.responses / responses_in_step
-            self._recent.appendleft(tally.selected_at(kept_share, args.num_generations))
+            within_groups = _kept_within_groups([row for _, _, rows in gathered for row in rows], args.num_generations)
+            self._recent.appendleft(tally.selected_at(kept_share, args.num_generations, within_groups))
             self._judge()
         elif self._speculates:
             self._ranks.warn_once(
@@ -145,10 +170,10 @@ class SurpriseMonitor:
     def _judge(self) -> None:
         """A large gap shows in one step, and a small one in the sum of several."""
         has_filters = bool(filters_in_use(self._args))
-        if self._has_warned or (has_filters and not self._speculates):
+        if self._has_warned:
             return
         for tally in accumulate(self._recent, lambda newer, older: Tally.sum([newer, older])):
-            gap = tally.gap if has_filters else abs(tally.gap)
+            gap = tally.gap if has_filters else abs(tally.gap)  # a filter can only lower it
             if gap > tally.allowed_gap():
                 self._report(tally)
                 return
