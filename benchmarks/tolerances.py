@@ -31,7 +31,7 @@ from vlnorm_trl.update.forward import Forward
 from vlnorm_trl.update.rounding import allowed_difference, rounding_differently
 
 MODEL = "HuggingFaceTB/SmolLM2-360M-Instruct"
-PRECISIONS = {"float32": torch.float32, "tf32": torch.float32, "bfloat16": torch.bfloat16}
+PRECISIONS = ("float32", "bfloat16")
 QUESTION = "Ann has 9 pens and loses 4. How many are left?"
 LENGTHS = (12, 32, 20, 26)  # at which a group's responses are cut
 REWARDS = [1.0, 0.0, 1.0, 0.0]
@@ -65,7 +65,7 @@ def trainer_for(precision: str, prompt: Ids, responses: list[Ids], folder: str) 
         "rollout_func": lambda *_: {"prompt_ids": [prompt] * 4, "completion_ids": responses, "logprobs": None},
         "reward_funcs": lambda **_: REWARDS,
     }
-    options = {"bf16": precision == "bfloat16", "model_init_kwargs": {"dtype": PRECISIONS[precision]}}
+    options = {"bf16": precision == "bfloat16", "model_init_kwargs": {"dtype": precision}}
     options |= {"per_device_train_batch_size": 4, "mask_truncated_completions": False, "logging_strategy": "no"}
     return make_trainer(MODEL, folder, extras=extras, prompts=1, learning_rate=0.0, **options)
 
@@ -152,7 +152,7 @@ def measure(precision: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         trainer = trainer_for(precision, prompt, responses, folder)
         trainer.remove_callback(PrinterCallback)
-        with GpuRounding(tf32=precision == "tf32"):
+        with GpuRounding():
             for check in (padding_probe, gradient_check, sampler_check):
                 check(trainer, prompt, responses)
 
