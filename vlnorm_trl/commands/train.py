@@ -55,7 +55,7 @@ def run(options: Namespace) -> None:
     trainer.accelerator.wait_for_everyone()
     with (
         run_folder.sole_writer(folder) if trainer.is_world_process_zero() else nullcontext(),
-        trainer.stop_request.on(signal.SIGINT, signal.SIGTERM),
+        trainer._vlnorm.stop_request.on(signal.SIGINT, signal.SIGTERM),
     ):
         _train_and_save(trainer, recipe, checkpoint, changes)
     if trainer.is_world_process_zero():
@@ -88,7 +88,7 @@ def _train_and_save(
 ) -> None:
     args, folder = recipe.training, Path(recipe.training.output_dir)
     if args.should_save:
-        _prepare_folder(recipe, checkpoint, changes, trainer.question_log.record)
+        _prepare_folder(recipe, checkpoint, changes, trainer._vlnorm.question_log.record)
     if "JPY_PARENT_PID" in os.environ and OWNER not in os.environ:
         PartialState().print(_UNDER_A_NOTEBOOKS_SHELL)
     with stage("Starting to train", announce=False) as training:
@@ -103,7 +103,7 @@ def _train_and_save(
 
     with stage("Saving the model"), saving("the final model", folder):
         trainer.save_model(_internal_call=True)  # without the upload, which comes after all is safe
-        trainer.question_log.gather_and_save(folder, args.should_save)
+        trainer._vlnorm.question_log.gather_and_save(folder, args.should_save)
         trainer.create_model_card(model_name=folder.absolute().name)
         if args.should_save:
             state = json.dumps(dataclasses.asdict(trainer.state), indent=2, sort_keys=True)

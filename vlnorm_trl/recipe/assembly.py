@@ -140,7 +140,7 @@ def build_trainer(
         )
     if train and updates:
         first_step = run_folder.step_of(checkpoint) if checkpoint else 0
-        trainer.question_log = QuestionLog(
+        trainer._vlnorm.question_log = QuestionLog(
             data.question_record(),
             earlier.only_drawn().trained,
             data.train,

@@ -1,4 +1,4 @@
-"""The patches that checkpoints, stopping, prompt loading and uploads need, each with its reason."""
+"""The patches that checkpoints, stopping, prompt loading, evaluation and uploads need, each with its reason."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -72,3 +72,20 @@ def saving_all_and_pushing_nothing(args: Any) -> AbstractContextManager[Any]:
 def already_saved(trainer: GRPOTrainer) -> AbstractContextManager[None]:
     """`push_to_hub` saves only after it has asked the Hub. We save first, and need not write it all again."""
     return next_call(trainer, "save_model", lambda *args, **kwargs: None)
+
+
+@contextmanager
+def in_place_of_trls_evaluate(trainer: GRPOTrainer, evaluate: Callable[..., Any]) -> Iterator[None]:
+    """A base class that is listed after ours may override `evaluate`. Its call of `super()` must get our evaluation."""
+    real, is_inherited = GRPOTrainer.evaluate, "evaluate" not in vars(GRPOTrainer)
+
+    def stand_in(self: GRPOTrainer, *args: Any, **kwargs: Any) -> Any:
+        return evaluate(*args, **kwargs) if self is trainer else real(self, *args, **kwargs)
+
+    GRPOTrainer.evaluate = stand_in
+    try:
+        yield
+    finally:
+        GRPOTrainer.evaluate = real
+        if is_inherited:
+            del GRPOTrainer.evaluate
