@@ -53,7 +53,9 @@ def scores_folder(folder: Path, run: str, step: int, test_set: str) -> Path:
 def score(folder: Path, run: str) -> None:
     """With `vlnorm eval` for both trainers' models. MAWPS is scored at every checkpoint, and SVAMP at both ends."""
     wanted = [(step, test_set) for step in (0, STEPS[-1]) for test_set in ("mawps", "svamp")]
-    for step, test_set in [*wanted, *((step, "mawps") for step in STEPS[:-1])]:
+    if RUNS[run] != (True, RECIPES_SEED):  # which has scored its checkpoints while it trained
+        wanted += [(step, "mawps") for step in STEPS[:-1]]
+    for step, test_set in wanted:
         model = folder / run / f"checkpoint-{step}"
         output = scores_folder(folder, run, step, test_set)
         if (output / "scores.json").exists() or (step and not model.exists()):
