@@ -10,8 +10,7 @@ from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer  # was: from trl impo
 
 def to_prompt(row):
     request = f"{row['question']}\nWork it out, then put the final result in \\boxed{{}}."
-    # GSM8K's `answer` is a worked solution that ends with "#### 72".
-    return {"prompt": [{"role": "user", "content": request}], "answer": row["answer"].split("####")[-1].strip()}
+    return {"prompt": [{"role": "user", "content": request}]}
 
 
 gsm8k = load_dataset("openai/gsm8k", "main").map(to_prompt)
@@ -30,7 +29,7 @@ args = VLNormGRPOConfig(
 )
 trainer = VLNormGRPOTrainer(
     model="Qwen/Qwen2.5-0.5B-Instruct",
-    reward_funcs=math_reward,  # compares the boxed result with the `answer` column
+    reward_funcs=math_reward,  # compares the boxed result with what follows "####" in the `answer` column
     args=args,
     train_dataset=gsm8k["train"],
     peft_config=LoraConfig(r=16, lora_alpha=32, target_modules="all-linear", task_type="CAUSAL_LM"),

@@ -4,6 +4,7 @@ import ast
 import json
 import logging
 import re
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -16,11 +17,15 @@ from .reading.structure import bracketed, list_parts
 
 MAX_PROMPT_CHARACTERS = 20_000
 
+LONGEST_BARE_ANSWER = 100  # a longer gold without a box may be a worked solution
+
+_AFTER_HASHES = re.compile(r"(?:^|\s)####\s*(\S.*)\Z")
 _LIST_OF_TEXTS = re.compile(r"\s*\[\s*([\"'])")
 # A tab or a line break can also be meant, so those count only before the rest of a common command.
 _CUT_COMMAND = r"\t(?=imes|ext|heta|an(?![a-z]{2})|frac|riangle|au|o\b)|\r(?=ight|ho|angle|floor|ceil)|\n(?=eq\b|abla)"
 _LOST_BACKSLASH = re.compile(rf"[\a\b\f\v](?=[a-z])|{_CUT_COMMAND}")
 _ESCAPES = {"\a": r"\a", "\b": r"\b", "\f": r"\f", "\v": r"\v", "\t": r"\t", "\r": r"\r", "\n": r"\n"}
+_has_warned = threading.Event()
 
 
 def math_reward(
@@ -43,7 +48,8 @@ def math_reward(
         completions (`list[str]` or `list[list[dict]]`):
             The completions, as text or as conversations. Of a conversation, the assistant's last message is read.
         answer (`list`):
-            The reference answer for each completion: LaTeX, a number, or a list whose first entry counts.
+            The reference answer for each completion: LaTeX, a number, or a list whose first entry counts. Of a worked
+            solution, what follows `####` is taken, or else its last box.
         format_credit (`float`, *optional*, defaults to `0.0`):
             The reward for a wrong answer in the right form. It must be at least 0 and below 1.
         log_metric (`Callable[[str, float], None]`, *optional*):
@@ -85,6 +91,7 @@ def math_reward(
     if answer_form not in (None, *FORMS):
         raise ValueError(f"answer_form must be one of {', '.join(FORMS)}, not {answer_form!r}.")
     golds = [gold_text(gold) for gold in answer]
+    _warn_of_worked_solutions(answer, golds)
     texts = answer_texts(completions, prompts, starts_in_think)
     checks_by_row = [
         _checks(text, prompt_text(prompt), gold, answer_form)
@@ -107,6 +114,18 @@ def math_reward(
         return 1.0 if all(verdicts[check] for check in row_checks) else format_credit
 
     return [reward(row_checks) for row_checks in checks_by_row]
+
+
+def _warn_of_worked_solutions(answers: Sequence[Any], golds: list[str]) -> None:
+    """A recipe checks its golds before training. In a script, this is the first place that sees them."""
+    suspects = [answer for answer, gold in zip(answers, golds, strict=True) if not 0 < len(gold) <= LONGEST_BARE_ANSWER]
+    if suspects and not _has_warned.is_set() and (unread := uncheckable_golds(suspects)):
+        _has_warned.set()
+        logging.getLogger(__name__).warning(
+            "The reference answer %.80r cannot be read as mathematics, so right responses to it earn 0. Put the final "
+            'result alone into the `answer` column. `uncheckable_golds(dataset["answer"])` finds all such rows.',
+            suspects[unread[0]],
+        )
 
 
 def _checks(text: str, prompt: str, gold: str, form: str | None) -> list[Check]:
@@ -178,11 +197,17 @@ def gold_entries(gold: Any) -> list[Any]:
 
 
 def gold_text(gold: Any) -> str:
-    """Normalized. Of a list, the first entry; of a text with boxes, the final ones."""
+    """Normalized. Of a list, the first entry; of a worked solution, what follows `####`, or else its final boxes."""
     if (first := next(iter(gold_entries(gold)), None)) is None:
         raise ValueError("A gold answer is missing: every row needs an `answer`.")
-    text = with_backslashes_restored(str(first))
+    text = after_hashes(with_backslashes_restored(str(first)).strip())
     return _bounded(", ".join(dict.fromkeys(final_boxes(text))) or text)
+
+
+def after_hashes(gold: str) -> str:
+    """GSM8K's solutions end with a line such as `#### 72`. Any other text stays as it is."""
+    found = _AFTER_HASHES.search(gold)
+    return found[1] if found else gold
 
 
 def with_backslashes_restored(gold: str) -> str:

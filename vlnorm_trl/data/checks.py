@@ -53,6 +53,7 @@ class Renderer(NamedTuple):
         return lengths
 
     def _rendered(self, messages: Any, **options: Any) -> Any:
+        """A last message of the assistant's is closed here and not in training, so it counts a few tokens more."""
         return self.processor.apply_chat_template(
             messages, add_generation_prompt=True, **options | self.template_options
         )

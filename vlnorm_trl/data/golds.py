@@ -6,12 +6,11 @@ from typing import Any
 
 from vlnorm_rewards import math_reward
 from vlnorm_rewards.extraction import final_boxes
-from vlnorm_rewards.math_answers import gold_entries, with_backslashes_restored
+from vlnorm_rewards.math_answers import LONGEST_BARE_ANSWER, after_hashes, gold_entries, with_backslashes_restored
 
 from ..errors import InputError
 from .text_formats import as_text
 
-LONGEST_BARE_SOLUTION = 100
 _PLACEHOLDER = re.compile(
     r"(?:\\text\{)?(?:proof|prove|not[ _]?found|no[ _]answer|see (?:the )?solution|n/a)\.?\}?", re.I
 )
@@ -24,9 +23,7 @@ _SURELY_POINT = re.compile(r"-?(?:0?\.\d+|\d+\.(?:\d\d?|\d{4,}))")
 
 def entries(value: Any) -> list[str]:
     """One text for each entry of a list, be it a real one or JSON in a text."""
-    texts = [as_text(_restored(entry)) for entry in gold_entries(value) if entry is not None]
-    marked = (re.search(r"(?:^|\s)####\s*(\S.*)\Z", text) for text in texts)  # GSM8K
-    return [found[1] if found else text for found, text in zip(marked, texts, strict=True)]
+    return [after_hashes(as_text(_restored(entry))) for entry in gold_entries(value) if entry is not None]
 
 
 def _restored(entry: Any) -> Any:
@@ -40,7 +37,7 @@ def lost_a_backslash(value: Any) -> bool:
 def from_solution(value: Any) -> list[str]:
     """A worked solution without a box has no answer that could be checked."""
     return [
-        ", ".join(dict.fromkeys(final_boxes(text))) or (text if len(text) <= LONGEST_BARE_SOLUTION else "")
+        ", ".join(dict.fromkeys(final_boxes(text))) or (text if len(text) <= LONGEST_BARE_ANSWER else "")
         for text in entries(value)
     ]
 
