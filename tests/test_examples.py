@@ -7,8 +7,12 @@ from pathlib import Path
 import pytest
 import torch
 import transformers
+import trl
 import tutorial
+from datasets import Dataset
 from harness import load, logged, save_tiny_model
+from scripts_model import logits, our_warnings
+from trl import SFTConfig
 from trl.chat_template_utils import qwen2_5_chat_template
 
 import vlnorm_trl
@@ -63,6 +67,18 @@ def test_custom_reward(run_example):
     trainer = run_example("custom_reward")
     assert 0 < logged(trainer, "rewards/within_budget/mean")[0] <= 1
     assert logged(trainer, "dynamic_sampling/rounds")[0] >= 1
+
+
+def test_from_an_adapter(run_example, vlnorm, caplog, monkeypatch):
+    tutorial.save_guessing_model("HuggingFaceTB/SmolLM2-135M-Instruct")
+    ones = Dataset.from_list([{"prompt": [{"role": "user", "content": "0 + 1?"}], "answer": 1}] * 8)
+    monkeypatch.setattr(Dataset, "from_list", lambda rows: ones)  # sums that the guessing model can solve
+    monkeypatch.setattr(trl, "SFTConfig", lambda *args, **kwargs: SFTConfig(*args, **kwargs | {"max_steps": 1}))
+    trainer = run_example("from_an_adapter")
+    assert logged(trainer, "kl")[0] < 1e-9
+    assert vlnorm("merge", "runs/from_an_adapter")[0] == 0
+    torch.testing.assert_close(logits(load("runs/from_an_adapter-merged")), logits(trainer.model), atol=1e-3, rtol=1e-3)
+    assert our_warnings(caplog) == []
 
 
 def test_tools(run_example, monkeypatch):

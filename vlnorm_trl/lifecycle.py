@@ -79,8 +79,12 @@ class RunLifecycle(GRPOTrainer):
         """
         parts = self._vlnorm
         self.stopped = None
+        parts.learning_checks.before_training(self.model)
+        parts.saved_adapter.warn_of_what_will_be_lost(self.model)
         with parts.stop_request.on(*[signal.SIGTERM] if self.args.enable_jit_checkpoint else []):
-            checkpoint = parts.checkpoints.start_run(resume_from_checkpoint)
+            checkpoint = parts.checkpoints.start_run(
+                resume_from_checkpoint, parts.saved_adapter.check_checkpoint_on_all_ranks
+            )
             if not parts.checkpoints.loaded_micro_batches:
                 parts.rounds.put_batch_back()
             parts.step_plan = None
@@ -178,6 +182,8 @@ class RunLifecycle(GRPOTrainer):
             if not self.is_deepspeed_enabled and self.accelerator.scaler is None:
                 model.zero_grad(set_to_none=True)
 
+        if not self._vlnorm.find_override(ReliesOn.BACKWARD_IN_EVERY_STEP):
+            self._vlnorm.learning_checks.check_gradient(self.optimizer)
         grad_norm = super()._get_grad_norm(model, grad_norm=grad_norm)
         self._vlnorm.gradient_guard.check(grad_norm, self.state.global_step + 1, skip_step)
         return grad_norm
@@ -235,6 +241,8 @@ class RunLifecycle(GRPOTrainer):
         folder = Path(output_dir or self.args.output_dir)
         with self._vlnorm.publisher.describing_saved_weights(self.__trained_model(), folder):
             super()._save(output_dir, *args, **kwargs)
+        if self.args.should_save:
+            self._vlnorm.saved_adapter.save_record(self.model, self.eos_token_ids, folder)
         quantization = getattr(self.model.config, "quantization_config", None)
         if self.args.should_save and is_peft_model(self.model) and isinstance(quantization, BitsAndBytesConfig):
             quantization.to_json_file(folder / QUANTIZATION_FILE)
@@ -244,6 +252,7 @@ class RunLifecycle(GRPOTrainer):
     def create_scheduler(self, num_training_steps: int, optimizer: Any = None) -> Any:
         checkpoints = self._vlnorm.checkpoints
         scheduler = super().create_scheduler(num_training_steps, **given(optimizer=optimizer))
+        self._vlnorm.learning_checks.check_step_size(optimizer or self.optimizer)
         checkpoints.warn_of_a_small_disk(self.model, num_training_steps)
         checkpoints.new_optimizers_settings = resume.optimizer_settings(optimizer or self.optimizer)
         return scheduler

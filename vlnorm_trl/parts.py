@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Protocol
 
 from .batches import Row
+from .policy.learning import LearningChecks
+from .policy.saved_adapter import SavedAdapter
 from .publishing.publisher import Publisher
 from .ranks import Ranks
 from .runs.checkpoints import Checkpoints
@@ -41,6 +43,10 @@ class Parts:
 
     ranks: Ranks
     find_override: FindOverride
+
+    # The model that was handed in
+    learning_checks: LearningChecks
+    saved_adapter: SavedAdapter
 
     # From prompts to scored rollouts
     sampler: Sampler

@@ -34,6 +34,9 @@ from .batches import MADE_WEIGHTS, WEIGHED_LENGTHS, WEIGHTS, Batch, Row, loss_le
 from .config import VLNormGRPOConfig
 from .lifecycle import RunLifecycle, given
 from .parts import Parts
+from .policy import reference, repairs
+from .policy.learning import LearningChecks
+from .policy.saved_adapter import SavedAdapter
 from .publishing.publisher import Publisher
 from .ranks import Ranks
 from .runs import machine
@@ -47,12 +50,14 @@ from .runs.stopping import StopRequest
 from .sampling import engine_options, evaluation, stop_rules, surprise
 from .sampling.engine import Engine
 from .sampling.evaluator import Evaluator
+from .sampling.prompt_tokens import turn_options, with_last_message_open, with_one_start_token
 from .sampling.recording import Recording
 from .sampling.responses import Ids, to_columns
 from .sampling.rollouts import Rollout, check_rewards, distinct_names, model_tokens
 from .sampling.rounds import ChosenGroups, Rounds
 from .sampling.sampler import Sampler, options_to_start_engine
 from .sampling.sampler_check import SamplerCheck
+from .sampling.special_tags import with_special_tags
 from .sampling.stop_rules import StopRules
 from .sampling.surprise import SurpriseMonitor
 from .sampling.task_rewards import TaskRewards
@@ -186,9 +191,14 @@ class VLNormGRPOTrainer(RunLifecycle):
         micro_batches = parts.ranks.count * (self.args.steps_per_generation if self.model.training else 1)
         scale = weights * loss.trl_divisor(inputs, self.loss_type, micro_batches, self.max_completion_length)
         advantages = inputs["advantages"] * loss.by_row(scale, like=inputs["advantages"])
-        with swaps.scaled_kl(self, scale), swaps.logps_and_entropies_of_loss(self) as logps_and_entropies:
+        with (
+            parts.learning_checks.watching_first_loss(self.model),
+            swaps.scaled_kl(self, scale),
+            swaps.logps_and_entropies_of_loss(self) as logps_and_entropies,
+        ):
             value = super()._compute_loss(model, {**inputs, "advantages": advantages})
         if self.model.training:
+            parts.learning_checks.check_loss(value)
             step, is_last = self.state.global_step, self.accelerator.sync_gradients
             record(
                 state.metrics(self), parts.sampler_check.add_on_all_ranks(inputs, logps_and_entropies, step, is_last)
@@ -260,13 +270,20 @@ class VLNormGRPOTrainer(RunLifecycle):
             has_reference, questions = self.ref_model is not None, evaluation.question_count(eval_dataset)
             return options_to_start_engine(trl_options, args, self.accelerator, self.model, has_reference, questions)
 
+        repairs.unfreeze_lone_adapter(model, is_main_rank=args.process_index == 0)
         adapter_weights = {name: p.data for name, p in model.named_parameters()} if isinstance(model, PeftModel) else {}
         reward_count = len(reward_funcs) if isinstance(reward_funcs, list) else int(reward_funcs is not None)
-        with vllm_patches.engine_started_with(with_our_options), run_patches.without_jit_checkpoints(args):
+        with (
+            vllm_patches.engine_started_with(with_our_options),
+            run_patches.without_jit_checkpoints(args),
+            reference.made_from(model, has_kl=args.beta != 0),
+        ):
             super().__init__(model=model, reward_funcs=reward_funcs, args=args, **arguments)
         parts.ranks = ranks = Ranks(self.accelerator)
         self.__adjust_loaded_model(adapter_weights)
         refusals.check_loaded_model(args, self.model)
+        parts.learning_checks = LearningChecks(args, self.accelerator, ranks, self._tokenizer)
+        parts.saved_adapter = SavedAdapter(self.model, ranks, self._tokenizer)
 
         # From rollouts to a gradient
         pad_id = self._tokenizer.pad_token_id
@@ -329,11 +346,15 @@ class VLNormGRPOTrainer(RunLifecycle):
 
     def __adjust_loaded_model(self, adapter_weights: dict[str, torch.Tensor]) -> None:
         """`adapter_weights` are those of a `PeftModel` as it was given, before TRL may have cast them."""
+        if not self.is_deepspeed_enabled:  # which keeps float32 weights of its own
+            repairs.keep_adapters_in_float32(self.model, adapter_weights, self.is_fsdp_enabled)
+        if self.beta != 0 and isinstance(self.model, PeftModel):
+            reference.match_reference_adapter(self.model)
         for model in (self.model, self.ref_model):
             if model is not None:
                 keep_4bit_weights_unpacked(model)
-        if not self.is_deepspeed_enabled:  # which keeps float32 weights of its own
-            machine.keep_adapters_in_float32(self.model, adapter_weights)
+                if self.args.disable_dropout:
+                    repairs.disable_all_dropout(model)
         if self.is_fsdp_enabled:  # or every device would hold unsharded gradients until a step's last micro-batch
             self.accelerator.gradient_state.plugin_kwargs["sync_each_batch"] = True
 
@@ -458,9 +479,16 @@ class VLNormGRPOTrainer(RunLifecycle):
             ]
             for name, value in stop_rules.truncation_metrics(gather_object(local)).items():
                 state.metrics(self)[name][-1] = value
-        return output
+        return *output[:3], with_special_tags(output[3], output[1], self._tokenizer), *output[4:]
+
+    def _tokenize_prompts(self, prompts: list[Any]) -> Any:
+        with swaps.rendering_with(self.processing_class, with_last_message_open):
+            prompt_ids, *others = super()._tokenize_prompts(prompts)
+        pairs = zip(prompts, prompt_ids, strict=True)
+        return [with_one_start_token(prompt, ids, self._tokenizer) for prompt, ids in pairs], *others
 
     def _generate_single_turn(self, prompt_ids: list[Ids], *args: Any, **kwargs: Any) -> Any:
+        self._vlnorm.learning_checks.check_overflow(self.model)
         trl_turn = super()._generate_single_turn
 
         def turn(prompts: list[Ids]) -> Any:
@@ -525,7 +553,7 @@ class VLNormGRPOTrainer(RunLifecycle):
     def __render_prompt(self, messages: list[Any]) -> str:
         if not (self.chat_template or self.processing_class.chat_template):  # a `rollout_func` has its own way
             return ""
-        options = {"chat_template": self.chat_template, "add_generation_prompt": True, **self.chat_template_kwargs}
+        options = {"chat_template": self.chat_template, **turn_options(messages), **self.chat_template_kwargs}
         return self.processing_class.apply_chat_template(messages, tokenize=False, **options)
 
     def __without_rounding_noise(self, advantages: torch.Tensor) -> torch.Tensor:

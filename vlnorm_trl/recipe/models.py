@@ -11,15 +11,20 @@ from typing import Any
 
 import torch
 import transformers
-from peft import PeftConfig, get_peft_model
+from accelerate.utils import gather_object
+from peft import PeftConfig, get_peft_model, load_peft_weights
 from transformers.integrations.fsdp import is_fsdp_enabled
 from trl import ModelConfig, get_peft_config, get_quantization_config
 from trl.trainer.utils import create_model_from_path
 
 from ..config import VLNormGRPOConfig
 from ..errors import InputError, first_line
+from ..policy.adapter_record import AdapterRecord
+from ..policy.base_weights import sample_of_base
+from ..policy.tensors import is_sharded
 from ..ranks import logger
 from ..runs import run_folder
+from ..runs.quantized_on_cpu import keep_4bit_weights_unpacked
 from .settings import Recipe
 
 _ADAPTER_SHAPE = {
@@ -61,14 +66,61 @@ def load_model(
     for architecture in (None, transformers.AutoModelForCausalLM):
         try:
             model = load(_absolute(base), options | {"architecture": architecture})
+            is_quantized = bool(getattr(model, "is_quantized", False))
+            _fit_embeddings(model, path, revision)
             model = get_peft_model(prepare_base(model), copy.deepcopy(config))
-            model.load_adapter(path, "default", is_trainable=True, strict_adapter_check="error", revision=revision)
-            return model
-        except (OSError, RuntimeError, ValueError) as error:
+            _load_adapter_weights(model, path, revision)
+        except (IndexError, OSError, RuntimeError, ValueError) as error:
             if isinstance(error, torch.OutOfMemoryError):
                 raise
             failures.append(error)
+            continue
+        if record := AdapterRecord.load(path, revision):
+            _check_against_training(record, path, model, is_quantized, args)
+            add_end_tokens(model, record.eos_token_ids)
+        return model
     raise InputError(f"The adapter `{path}` cannot be put on `{base}`: {first_line(failures[0]):.300}") from failures[0]
+
+
+def _load_adapter_weights(model: Any, path: str, revision: str | None) -> None:
+    result = model.load_adapter(path, "default", is_trainable=True, strict_adapter_check="ignore", revision=revision)
+    # PEFT stores a resized layer of `modules_to_save` twice, and loads only the other copy.
+    unplaced = [key for key in result.unexpected_keys if ".modules_to_save." not in key]
+    if unplaced or result.missing_keys:
+        raise ValueError(f"{unplaced} have no place in it." if unplaced else f"It lacks {result.missing_keys}.")
+
+
+def _fit_embeddings(model: Any, adapter: str, revision: str | None) -> None:
+    """An adapter that was trained with added tokens holds embeddings with more rows than its base's files."""
+    embeddings = model.get_input_embeddings()
+    layer = next(name for name, module in model.named_modules() if module is embeddings)
+    stored = load_peft_weights(adapter, device="cpu", revision=revision)
+    for name, weight in stored.items():
+        is_the_embedding = name.endswith((f".{layer}.weight", f".{layer}.base_layer.weight"))
+        if is_the_embedding and len(weight) != embeddings.num_embeddings:
+            model.resize_token_embeddings(len(weight), mean_resizing=False)
+
+
+def _check_against_training(
+    record: AdapterRecord, adapter: str, model: Any, is_quantized: bool, args: VLNormGRPOConfig
+) -> None:
+    """On several ranks, only the weights are compared: the model may be sharded, or loaded on the main rank alone."""
+    message = record.base_mismatch(adapter, sample_of_base(model)) if args.process_index == 0 else None
+    if args.world_size > 1:
+        message = gather_object([message])[0]
+    elif not message and not is_sharded(model):
+        keep_4bit_weights_unpacked(model)
+        message = record.output_mismatch(adapter, model, is_quantized)
+    if message:
+        raise InputError(message)
+
+
+def add_end_tokens(model: Any, tokens: list[int]) -> None:
+    """Training also stops at the chat template's end of turn, which a base model's own config may lack."""
+    own = model.generation_config.eos_token_id
+    own = [own] if isinstance(own, int) else list(own or ())
+    if not set(tokens) <= set(own):
+        model.generation_config.eos_token_id = list(dict.fromkeys([*own, *tokens]))
 
 
 def check_adapter_settings(recipe: Recipe, path: str, model_config: Any) -> None:

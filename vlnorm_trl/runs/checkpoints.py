@@ -54,13 +54,18 @@ class Checkpoints:
 
     # The start of a run
 
-    def start_run(self, wanted: str | Path | bool | None) -> Path | None:
-        """Give each part its state from the `wanted` checkpoint, or that of a new run. Returns the checkpoint."""
+    def start_run(self, wanted: str | Path | bool | None, check: Callable[[Path], None]) -> Path | None:
+        """Give each part its state from the `wanted` checkpoint, or that of a new run. Returns the checkpoint.
+
+        `check` may refuse the checkpoint, before anything in the run folder is moved.
+        """
         args, run = self._args, Path(self._args.output_dir)
         saves = args.save_strategy != "no"
         if saves and not args.save_on_each_node:
             check_all_ranks_see(run)
         checkpoint = resume.checkpoint_to_resume(args, wanted)
+        if checkpoint:
+            check(checkpoint)
         state = load_state(checkpoint) if checkpoint else {}
         for part in self._parts:
             part.load_state_dict(state)

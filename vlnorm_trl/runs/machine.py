@@ -9,8 +9,7 @@ from pathlib import Path
 
 import torch
 from accelerate import PartialState
-from accelerate.state import AcceleratorState
-from accelerate.utils import gather_object, is_peft_model
+from accelerate.utils import gather_object
 
 from ..config import VLNormGRPOConfig
 from ..errors import InputError
@@ -57,16 +56,6 @@ def _hide_idle_warnings_of_deepspeed() -> None:
 def _is_not_about_accumulation(record: logging.LogRecord) -> bool:
     """The Trainer counts micro-batches itself, so it always tells Accelerate that there is one to a step."""
     return "GradientAccumulationPlugin has 1," not in record.getMessage()
-
-
-def keep_adapters_in_float32(model: torch.nn.Module, given: dict[str, torch.Tensor]) -> None:
-    """On a quantized model TRL rounds them to bfloat16, where a small update is lost. `given` has those from before."""
-    if is_peft_model(model) and getattr(model, "is_quantized", False):
-        for name, parameter in model.named_parameters():
-            if parameter.requires_grad:
-                is_a_layer = ".modules_to_save." in name  # it must suit the layers around it, unless under autocast
-                dtype = model.dtype if is_a_layer and AcceleratorState().mixed_precision == "no" else torch.float32
-                parameter.data = given.get(name, parameter.data).to(parameter.device, dtype)  # type: ignore[arg-type]
 
 
 def check_all_ranks_see(folder: Path) -> None:

@@ -51,11 +51,11 @@ def _gathered_parameters(model: torch.nn.Module, modifies: bool) -> Iterator[tup
     is_fsdp1 = bool(FullyShardedDataParallel.fsdp_modules(model))
     with FullyShardedDataParallel.summon_full_params(model, writeback=modifies) if is_fsdp1 else nullcontext():
         for name, parameter in model.named_parameters():
-            with _gathered_under_zero3(parameter, modifies):
+            with gathered_under_zero3(parameter, modifies):
                 yield name.replace("_orig_mod.", "").replace("_fsdp_wrapped_module.", ""), parameter
 
 
-def _gathered_under_zero3(parameter: torch.nn.Parameter, modifies: bool) -> AbstractContextManager[Any]:
+def gathered_under_zero3(parameter: torch.nn.Parameter, modifies: bool) -> AbstractContextManager[Any]:
     if not hasattr(parameter, "ds_id"):
         return nullcontext()
     import deepspeed

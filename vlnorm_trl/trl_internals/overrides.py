@@ -48,6 +48,8 @@ class ReliesOn:
     RESPONSES_ARE_SAMPLES = ("_generate", "_generate_single_turn")
     # Trusting that the loss reads the weights. An override is watched, and told if it does not.
     LOSS_READS_WEIGHTS = ("compute_loss", "_compute_loss")
+    # Refusing a run whose first step leaves no gradient. An override may have skipped the backward pass.
+    BACKWARD_IN_EVERY_STEP = ("training_step",)
     # Taking `args.aggregation` for the weights in use.
     NAMED_AGGREGATION = ("response_weights",)
 

@@ -6,6 +6,7 @@ TRL has no hook at these points, and its code is wrapped, never pasted. docs/arc
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -132,6 +133,25 @@ def generating_with(model: torch.nn.Module, generate: Wrapper) -> Iterator[None]
     without_stop_strings = {"stop_strings": None} if getattr(config, "stop_strings", None) else {}
     with next_call(model, "generate", generate), shadowed(config or model, **without_stop_strings):
         yield
+
+
+def rendering_with(processor: Any, render: Wrapper) -> AbstractContextManager[Any]:
+    """TRL always asks the chat template for a new turn, and takes no option against that."""
+    return shadowed(processor, apply_chat_template=partial(render, processor.apply_chat_template))
+
+
+def reference_loaded_by(load: Callable[[Callable[[], Any]], Any]) -> AbstractContextManager[Any]:
+    """TRL loads the reference model and shards it in one go. `load` gets TRL's own loading, and returns the model."""
+
+    def wrapper(real: Any, *args: Any, **kwargs: Any) -> Any:
+        return load(partial(real, *args, **kwargs))
+
+    return next_call(grpo_trainer, "create_model_from_path", wrapper)
+
+
+def reference_adapter_added_with(model: Any, change_config: Callable[[Any], Any]) -> AbstractContextManager[Any]:
+    """TRL adds the adapter `ref` with the trained adapter's own config, and so runs its initialization again."""
+    return next_call(model, "add_adapter", lambda add, name, config: add(name, change_config(config)))
 
 
 @contextmanager

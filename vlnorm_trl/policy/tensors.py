@@ -1,0 +1,50 @@
+"""Looking at a model without gathering its weights, and without changing it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch.distributed.tensor import DTensor
+
+# Ordinary text, since some models overflow only on real tokens.
+PROBE_TEXT = "Tom has 12 apples and gives away 5. How many are left? He has 12 - 5 = 7."
+PROBE_TOKENS = 24
+
+
+def local_entries(parameter: Any) -> torch.Tensor:
+    """What this rank holds of a parameter, flat. Under ZeRO-3 and FSDP2, the main rank holds its first entries."""
+    if isinstance(parameter, DTensor):
+        return parameter.detach().to_local().flatten()
+    return getattr(parameter, "ds_tensor", parameter).detach().flatten()
+
+
+def is_sharded(model: torch.nn.Module) -> bool:
+    """Whether a forward pass needs all ranks."""
+    return any(
+        isinstance(parameter, DTensor) or hasattr(parameter, "ds_id") or hasattr(parameter, "_fsdp_flattened")
+        for parameter in model.parameters()
+    )
+
+
+def probe_ids(tokenizer: Any) -> list[int]:
+    return list(tokenizer(PROBE_TEXT)["input_ids"][:PROBE_TOKENS])
+
+
+@torch.no_grad()
+def logits_of(model: Any, rows: list[list[int]]) -> torch.Tensor:
+    """On the host, in float32. The rows are equally long."""
+    device = model.get_input_embeddings().weight.device
+    ids = torch.tensor(rows, device="cpu" if device.type == "meta" else device)
+    return model(input_ids=ids, attention_mask=torch.ones_like(ids), use_cache=False).logits.float().cpu()
+
+
+@contextmanager
+def evaluating(model: torch.nn.Module) -> Iterator[None]:
+    modes = {module: module.training for module in model.modules()}
+    model.eval()
+    try:
+        yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
