@@ -15,7 +15,7 @@ PROBE_TOKENS = 24
 def local_entries(parameter: Any) -> torch.Tensor:
     """What this rank holds of a parameter, flat. Under ZeRO-3 and FSDP2, the main rank holds its first entries."""
     if isinstance(parameter, DTensor):
-        return parameter.detach().to_local().flatten()
+        return parameter.to_local().detach().flatten()
     return getattr(parameter, "ds_tensor", parameter).detach().flatten()
 
 

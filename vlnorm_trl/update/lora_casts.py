@@ -17,8 +17,9 @@ def without_round_trip_casts(model: torch.nn.Module) -> Iterator[None]:
 
     That gives the same values, but each layer keeps its own copy of them for the backward pass.
     """
+    modules: list[Any] = list(model.modules())
     with ExitStack() as patches:
-        for layer in model.modules():
+        for layer in modules:
             if type(layer) is lora.Linear and not layer.lora_variant:
                 cast = partial(_cast_unless_autocast_will, layer._cast_input_dtype)
                 patches.enter_context(shadowed(layer, _cast_input_dtype=cast))
