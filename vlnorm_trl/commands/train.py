@@ -7,7 +7,7 @@ import signal
 from argparse import Namespace
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from accelerate import PartialState
 
@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..recipe import trust
 from ..recipe.assembly import build_trainer
 from ..recipe.changes import changes_on_resuming
-from ..recipe.held_out import QuestionRecord
+from ..recipe.held_out import QuestionLog, QuestionRecord
 from ..recipe.settings import Recipe, load_recipe
 from ..recipe.template_history import settle_fill_columns
 from ..runs import run_folder
@@ -87,8 +87,9 @@ def _train_and_save(
     trainer: VLNormGRPOTrainer, recipe: Recipe, checkpoint: Path | None, changes: list[dict[str, Any]]
 ) -> None:
     args, folder = recipe.training, Path(recipe.training.output_dir)
+    question_log = cast(QuestionLog, trainer._vlnorm.question_log)  # a recipe's trainer has one
     if args.should_save:
-        _prepare_folder(recipe, checkpoint, changes, trainer._vlnorm.question_log.record)
+        _prepare_folder(recipe, checkpoint, changes, question_log.record)
     if "JPY_PARENT_PID" in os.environ and OWNER not in os.environ:
         PartialState().print(_UNDER_A_NOTEBOOKS_SHELL)
     with stage("Starting to train", announce=False) as training:
@@ -103,7 +104,7 @@ def _train_and_save(
 
     with stage("Saving the model"), saving("the final model", folder):
         trainer.save_model(_internal_call=True)  # without the upload, which comes after all is safe
-        trainer._vlnorm.question_log.gather_and_save(folder, args.should_save)
+        question_log.gather_and_save(folder, args.should_save)
         trainer.create_model_card(model_name=folder.absolute().name)
         if args.should_save:
             state = json.dumps(dataclasses.asdict(trainer.state), indent=2, sort_keys=True)

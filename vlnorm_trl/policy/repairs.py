@@ -12,7 +12,9 @@ from ..ranks import logger
 
 def unfreeze_lone_adapter(model: Any, is_main_rank: bool) -> None:
     """`PeftModel.from_pretrained` freezes the adapter that it loads."""
-    if not is_peft_model(model) or any(parameter.requires_grad for parameter in model.parameters()):
+    if isinstance(model, str) or not is_peft_model(model):
+        return
+    if any(parameter.requires_grad for parameter in model.parameters()):
         return
     if model.active_peft_config.is_prompt_learning:
         return
