@@ -60,7 +60,6 @@ def test_a_right_answer_survives_a_worker_that_gets_no_cpu_or_is_killed(pool, se
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_a_worker_that_never_gets_the_cpu_is_an_error_and_no_verdict(monkeypatch):
     def start_a_sleeper(worker):
         command = [sys.executable, "-c", "import time; time.sleep(60)"]
