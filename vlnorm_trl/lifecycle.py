@@ -147,13 +147,7 @@ class RunLifecycle(GRPOTrainer):
         trainer.end()
         ```
         """
-        self._vlnorm.ranks.end(self._vlnorm.sampler.shut_down)
-
-    stop_request = property(lambda self: self._vlnorm.stop_request)
-    task_rewards = property(lambda self: self._vlnorm.task_rewards)
-    question_log = property(
-        lambda self: self._vlnorm.question_log, lambda self, log: setattr(self._vlnorm, "question_log", log)
-    )
+        self._vlnorm.ranks.end(self._vlnorm.sampler.shut_down, super().end)
 
     # Prompts
 

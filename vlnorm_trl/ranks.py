@@ -69,7 +69,7 @@ class Ranks:
     def end(self, *shut_down: Callable[[], None]) -> None:
         with self.all_ranks_wait_for_main("end"):
             sys.stdout.flush()
-        for step in (self._accelerator.wait_for_everyone, *shut_down, self._accelerator.end_training):
+        for step in (self._accelerator.wait_for_everyone, *shut_down):
             try:
                 step()
             except Exception as error:  # from vLLM, CUDA or NCCL

@@ -28,6 +28,7 @@ from transformers import (
     Trainer,
     TrainerCallback,
 )
+from trl import GRPOTrainer
 
 from . import batches, refusals
 from .batches import MADE_WEIGHTS, WEIGHED_LENGTHS, WEIGHTS, Batch, Row, loss_lengths
@@ -669,6 +670,17 @@ class VLNormGRPOTrainer(RunLifecycle):
 
         ```
         """
+        if super().evaluate.__func__ is GRPOTrainer.evaluate:  # no base class that is listed after ours has one
+            return self.__evaluate(eval_dataset, ignore_keys, metric_key_prefix)
+        prefix = None if metric_key_prefix == "eval" else metric_key_prefix
+        with run_patches.in_place_of_trls_evaluate(self, self.__evaluate):
+            return super().evaluate(
+                **given(eval_dataset=eval_dataset, ignore_keys=ignore_keys, metric_key_prefix=prefix)
+            )
+
+    def __evaluate(
+        self, eval_dataset: Any = None, ignore_keys: list[str] | None = None, metric_key_prefix: str = "eval"
+    ) -> dict[str, float]:
         data = self.eval_dataset if eval_dataset is None else eval_dataset
         data = self.eval_dataset[data] if isinstance(data, str) else data
         group_size, batch_size = self.num_generations_eval, self.args.per_device_eval_batch_size

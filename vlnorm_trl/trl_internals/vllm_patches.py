@@ -59,6 +59,7 @@ def _subclasses(cls: Any) -> set[Any]:
 
 
 def _choose_methods_by_owner(cls: Any, plain_init: Any, plain_call: Any) -> None:
+    """Only the models that vLLM builds get its rewritten methods. The trainer's models are of the same class."""
     from vllm.config import get_current_vllm_config_or_none
 
     vllms_init, vllms_call = cls.__init__, cls.__call__
