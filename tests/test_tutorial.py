@@ -86,7 +86,8 @@ def test_the_notebook_survives_the_stop_button_and_a_recycled_machine(hub, tmp_p
         Path("train.csv").write_text(own_data)
 
     open_on("first")
-    texts, error = tutorial.run_all(sources, stop_at="step 1: ")
+    without_the_check = [source for source in sources if not source.startswith("%vlnorm check")]  # it runs below
+    texts, error = tutorial.run_all(without_the_check, stop_at="step 1: ")
     assert error == "CommandFailed: `vlnorm train` was interrupted.", texts[-1]
     step = re.search(r"Stopped by SIGINT after step (\d) of 6", texts[-1])[1]
     assert run_folder.is_complete(tmp_path / f"drive/my_run/checkpoint-{step}")
@@ -94,7 +95,9 @@ def test_the_notebook_survives_the_stop_button_and_a_recycled_machine(hub, tmp_p
     open_on("second")
     texts, error = tutorial.run_all(sources)
     assert error is None, texts[-1]
-    assert any(f"Resuming from runs/my_run/checkpoint-{step}" in text for text in texts) and "image/png" in texts
+    assert any(f"Resuming from runs/my_run/checkpoint-{step}" in text for text in texts) and "image/png" in "".join(
+        texts
+    )
     assert [entry["step"] for entry in log("runs/my_run") if "loss" in entry] == [1, 2, 3, 4, 5, 6]
     assert Path("train.csv").read_text() == own_data and not any("\r" in text for text in texts if "step 6: " in text)
     tutorial.check_upload(hub)

@@ -122,15 +122,18 @@ def test_the_closing_message_gives_the_interval_also_after_resuming(vlnorm):
     keys = {"eval_strategy": "steps", "eval_steps": 1, "save_steps": 1, "eval_datasets": "rows.jsonl"}
     recipe = project(reward_funcs=["by_step.reward"], max_steps=1, max_completion_length=2, **keys)
 
+    elsewhere = ("--output_dir", "branch")
+
     def closing_message(*more):
-        code, out, _ = vlnorm("train", *recipe, "--resume_from_checkpoint", "true", *more)
+        code, out, _ = vlnorm("train", *recipe, *more)
         assert code == 0
         return out
 
     assert "+0.375 on 16 questions" in closing_message()
     interval = paired_change([0] * 16, [1] * 12 + [0] * 4).interval
-    out = closing_message("--max_steps", 2)
+    out = closing_message("--max_steps", 2, "--resume_from_checkpoint", "true")
     assert re.search(rf"eval_avg@4 +0.000 +0.750 +\+0.750 +{re.escape(interval)}", out) and "rose beyond noise" in out
+    assert interval in closing_message("--max_steps", 2, "--resume_from_checkpoint", "run/checkpoint-1", *elsewhere)
     Path("run", QUESTION_SCORES_FILE).unlink()  # as in a run that never kept them
-    out = closing_message("--max_steps", 3)
-    assert re.search(r"eval_avg@4 +0.000 +1.000", out) and "interval" not in out
+    out = closing_message("--max_steps", 3, "--resume_from_checkpoint", "true")
+    assert re.search(r"eval_avg@4 +0.000 +1.000", out) and "cannot be paired" in out

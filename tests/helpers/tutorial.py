@@ -168,7 +168,7 @@ def _open_the_notebook(sources, clone, hub, data):
     os.chdir(clone / "examples")
     write_gsm8k(*data)
     texts, error = run_all(sources)
-    assert error is None and "image/png" in texts, (texts[-1], error)
+    assert error is None and "image/png" in "".join(texts), (texts[-1], error)
     check_upload(hub)
 
 

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm.auto import tqdm
 
 from ..analysis.methods import METHODS, PAPER_METHODS
 from ..analysis.page import check_folder, publish
@@ -26,6 +25,7 @@ from ..recipe.launch import python_module_command
 from ..recipe.settings import recipe_values, storable, without_secrets
 from ..runs import run_folder
 from ..runs.launcher import environment_for_workers
+from ..stages import stage
 from ..weights import GROUP_AGGREGATIONS
 
 SETTINGS_FILE = "compare.json"
@@ -158,20 +158,20 @@ def _train_all(commands: dict[Path, list[str]], jobs: int) -> None:
         environment["OMP_NUM_THREADS"] = str(max(1, cores_per_job))
     running: dict[Path, subprocess.Popen[bytes]] = {}
     try:
-        with tqdm(total=len(commands), initial=len(commands) - len(waiting), unit="run") as bar:
+        with stage("Training", total=len(commands), unit="runs") as training:
+            training.done = len(commands) - len(waiting)
             while waiting or running:
                 while waiting and len(running) < jobs:
                     path = waiting.pop(0)
                     with _log_file(path).open("ab") as log:
                         running[path] = subprocess.Popen(commands[path], stdout=log, stderr=log, env=environment)
-                status = ", ".join(f"{path.name} at step {_last_step(path)}" for path in running)
-                if status != bar.postfix:
-                    bar.set_postfix_str(status)
+                training.detail = ", ".join(f"{path.name} at step {_last_step(path)}" for path in running)
                 time.sleep(1)
                 for path in [path for path, process in running.items() if process.poll() is not None]:
                     if running.pop(path).returncode:
                         raise RunError(_failure(path))
-                    bar.update()
+                    training.done += 1
+            training.detail = ""
     finally:
         for process in running.values():
             process.terminate()

@@ -26,10 +26,12 @@ class QuestionScoresFile(TrainerCallback):
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         # On resuming, this drops what was scored after the checkpoint.
-        run = Path(args.output_dir)
-        if state.is_world_process_zero and (run / QUESTION_SCORES_FILE).exists():
-            kept = [entry for entry in _entries(run) if state.global_step and entry["step"] <= state.global_step]
-            write_atomically(run / QUESTION_SCORES_FILE, "".join(json.dumps(entry) + "\n" for entry in kept))
+        run, named = Path(args.output_dir), Path(str(args.resume_from_checkpoint))
+        if state.is_world_process_zero:
+            earlier = _entries(named.absolute().parent if named.is_dir() else run)  # it may be in another folder
+            kept = [entry for entry in earlier if state.global_step and entry["step"] <= state.global_step]
+            if kept or (run / QUESTION_SCORES_FILE).exists():
+                write_atomically(run / QUESTION_SCORES_FILE, "".join(json.dumps(entry) + "\n" for entry in kept))
 
     def on_evaluate(self, args: Any, state: Any, control: Any, metrics: Any = None, **kwargs: Any) -> None:
         # A callback of the user's may evaluate other sets, under a prefix of its own.

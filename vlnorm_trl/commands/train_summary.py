@@ -58,6 +58,7 @@ def _print_scores(trainer: VLNormGRPOTrainer, keeps_the_best: bool) -> None:
     rows = [[key, before.get(key, ""), after[key]] for key in keys]
     if not changes:  # as when the questions were changed on resuming
         print_table(header, rows)
+        print("These two evaluations cannot be paired by question, so the change may be noise.\n")
         return
     for row in rows:
         row += [f"{changes[row[0]].value:+.3f}", changes[row[0]].interval] if row[0] in changes else ["", ""]

@@ -5,6 +5,7 @@ import inspect
 import math
 from typing import Any
 
+from .. import stages
 from ..config import CORRECTION_OF_SEGMENTS, VLNormGRPOConfig
 from ..errors import InputError, nearest
 from ..ranks import logger
@@ -80,6 +81,8 @@ def engine_options(trl_options: dict[str, Any], args: VLNormGRPOConfig, evaluati
         context = args.vllm_max_model_length
         ours["enable_chunked_prefill"] = False
         ours["max_num_batched_tokens"] = context and max(4096, max_num_seqs, context)
+    if not stages.is_a_terminal():  # a log file would keep every redraw of vLLM's bars
+        ours["use_tqdm_on_load"] = False
     return trl_options | ours | given
 
 
