@@ -26,6 +26,7 @@ class Release(NamedTuple):
     commit: str
     trl: str | None = None  # None for the installed version
     stops_on_a_signal: bool = False  # and then stores the rest of the generation batch
+    notes_drawn_questions: bool = False  # so a run that held nothing out can be evaluated on the others
 
     @property
     def name(self) -> str:
@@ -37,7 +38,7 @@ RELEASES = [
     Release("e63bdf9"),
     Release("3b86ff1", stops_on_a_signal=True),
     Release("3b86ff1", trl="1.16.0", stops_on_a_signal=True),
-    Release("63640ce", stops_on_a_signal=True),
+    Release("63640ce", stops_on_a_signal=True, notes_drawn_questions=True),
 ]
 SCENARIOS: dict[str, dict[str, Any]] = {
     "plain": {},
@@ -118,17 +119,26 @@ def read_lines(name: str) -> list[dict[str, Any]]:
     return [json.loads(line) for line in Path(name).read_text().splitlines()]
 
 
+def questions(calls: list[dict[str, Any]], is_training: bool) -> set[int]:
+    return {number for call in calls if call["is_training"] == is_training for number in call["numbers"]}
+
+
 def faults_of_run(release: Release, scenario: str) -> list[str]:
     """Evaluate, resume and evaluate again the run in the current folder."""
     faults = []
-    is_evaluated = SCENARIOS[scenario].get("eval_strategy") != "no"
+    holds_out = SCENARIOS[scenario].get("eval_strategy") != "no"
+    is_evaluated = holds_out or release.notes_drawn_questions
     old_calls = len(read_lines("calls.jsonl"))
 
     def evaluate(model: str) -> None:
+        before = read_lines("calls.jsonl")
         status, output = vlnorm("eval", "--model", model)
         is_refused = status == 2 and "can be held out" in output
         if not (status == 0 if is_evaluated else is_refused):
             faults.append(f"eval of {model} exited with {status}: {output[-300:]}")
+        during = read_lines("calls.jsonl")[len(before) :]
+        if seen := questions(before, is_training=True) & questions(during, is_training=False):
+            faults.append(f"eval of {model} scored {len(seen)} questions that had been trained on")
 
     evaluate(f"run/checkpoint-{INTERRUPTED_AFTER}")
     status, output = vlnorm("train", "--config", "my.yaml", "--output_dir", "run", "--resume_from_checkpoint", "true")
@@ -140,9 +150,8 @@ def faults_of_run(release: Release, scenario: str) -> list[str]:
     if steps != list(range(1, STEPS + 1)):
         faults.append(f"the history has the steps {steps}")
     calls = read_lines("calls.jsonl")
-    trained = {number for call in calls if call["is_training"] for number in call["numbers"]}
-    scored = {number for call in calls[old_calls:] if not call["is_training"] for number in call["numbers"]}
-    if trained & scored or bool(scored) != is_evaluated:
+    trained, scored = questions(calls, is_training=True), questions(calls[old_calls:], is_training=False)
+    if (holds_out and trained & scored) or bool(scored) != is_evaluated:
         faults.append(f"{len(scored)} questions were scored, and {len(trained & scored)} of them trained on")
     samples_again = any(call["is_training"] and call["step"] == INTERRUPTED_AFTER for call in calls[old_calls:])
     if samples_again == release.stops_on_a_signal:
