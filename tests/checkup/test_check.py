@@ -42,7 +42,7 @@ def test_a_sound_recipe_passes_and_nothing_is_written(check, tmp_path, overrides
     assert re.findall(r"^ (\w+) +ok", text, re.M) == ["signal", "gradient", "sampler", "memory", "time"]
     assert re.search(r"trl 1\.\d+.*transformers 5", text)
     assert list(tmp_path.iterdir()) == []
-    assert re.findall(r"^(\w+) .* \.\.\.$", text, re.M) == ["Sampling", "Computing", "Running"]
+    assert re.findall(r"^(\w+) .* \.\.\.$", text, re.M) == ["Loading", "Sampling", "Computing", "Running"]
 
 
 def test_no_signal(check):

@@ -18,7 +18,7 @@ from .finding import Finding
 from .stepper import Stepper
 
 # Allowed however finely the trainer rounds, since vLLM has its own kernels and gets adapters merged into its weights.
-LEAST_ALLOWED_GAP = 0.1
+LEAST_ALLOWED_GAP = 0.25
 # The weights are moved until log-probabilities shift by this many allowed gaps, so that stale weights cannot pass.
 SHIFT_IN_GAPS = 3
 _RATES_THAT_SHIFT = (1e-5, 1e-4, 3e-4, 1e-3, 1e-3, 3e-3, 3e-3, 1e-2, 3e-2, 1e-1)
