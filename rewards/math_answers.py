@@ -118,7 +118,9 @@ def math_reward(
 
 def _warn_of_worked_solutions(answers: Sequence[Any], golds: list[str]) -> None:
     """A recipe checks its golds before training. In a script, this is the first place that sees them."""
-    suspects = [answer for answer, gold in zip(answers, golds, strict=True) if not 0 < len(gold) <= LONGEST_BARE_ANSWER]
+    # A text that passes the verifier's limit of length is read as the empty gold.
+    pairs = zip(answers, golds, strict=True)
+    suspects = [answer for answer, gold in pairs if len(gold or str(answer)) > LONGEST_BARE_ANSWER]
     if suspects and not _has_warned.is_set() and (unread := uncheckable_golds(suspects)):
         _has_warned.set()
         logging.getLogger(__name__).warning(

@@ -18,6 +18,7 @@ def test_a_solution_without_a_marked_result_is_reported_once(caplog, monkeypatch
     monkeypatch.setattr(math_answers, "_has_warned", threading.Event())
     long_but_sound = " + ".join(f"{n}x^{{{n}}}" for n in range(2, 22))
     assert math_reward([rf"\boxed{{{long_but_sound}}}"], [long_but_sound]) == [1]
+    assert math_reward([r"\boxed{1}"], [""], format_credit=0.5) == [0.5]  # how a report asks for a readable answer
     assert not caplog.records
     for _ in range(2):
         assert math_reward([r"\boxed{72}"], [SOLUTION * 3]) == [0]
