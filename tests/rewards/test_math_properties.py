@@ -44,6 +44,7 @@ def golds(shared):
     found = {
         gold
         for path in (shared / "data/math").iterdir()
+        if path.stem not in ("mawps", "svamp")  # their columns need a mapping, and their golds are plain numbers
         for gold in read(Source(str(path)), TASKS["math"]).values("answer")
     }
     found = sorted(gold.strip("$ ") for gold in found)
