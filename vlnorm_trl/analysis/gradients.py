@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 from peft.utils.integrations import dequantize_module_weight
-from tqdm.auto import tqdm
 
 from ..batches import Row, round_up
 from ..errors import InputError
+from ..stages import stage
 from ..trainer import VLNormGRPOTrainer
 from .variance import SampledResponses
 
@@ -74,16 +74,18 @@ def sample_responses(
     sample = SampledResponses(torch.zeros(*shape, sketch.size), torch.zeros(shape), torch.zeros(shape))
 
     in_full_groups = round_up(responses, trainer.num_generations_eval)
-    for number, row in enumerate(tqdm(rows, "Prompts")):
-        rollouts = trainer.sample_and_score([dict(row) for _ in range(in_full_groups)])[:responses]
-        rewards = trainer.total_rewards(rollouts)
-        # A response that no reward function scored takes the mean, and so has no advantage.
-        mean_reward = rewards.nanmean().nan_to_num().item()
-        sample.rewards[number] = rewards.nan_to_num(mean_reward)
-        for index, rollout in enumerate(rollouts):
-            if trainer.args.mask_truncated_completions and rollout.is_truncated:
-                continue
-            gradients = torch.autograd.grad(trainer.response_log_prob(rollout), parameters, materialize_grads=True)
-            sample.scores[number, index] = sketch(gradients).cpu()
-            sample.lengths[number, index] = rollout.length
+    with stage("Sampling responses and taking their gradients", len(rows), "prompts") as progress:
+        for number, row in enumerate(rows):
+            rollouts = trainer.sample_and_score([dict(row) for _ in range(in_full_groups)])[:responses]
+            rewards = trainer.total_rewards(rollouts)
+            # A response that no reward function scored takes the mean, and so has no advantage.
+            mean_reward = rewards.nanmean().nan_to_num().item()
+            sample.rewards[number] = rewards.nan_to_num(mean_reward)
+            for index, rollout in enumerate(rollouts):
+                if trainer.args.mask_truncated_completions and rollout.is_truncated:
+                    continue
+                gradients = torch.autograd.grad(trainer.response_log_prob(rollout), parameters, materialize_grads=True)
+                sample.scores[number, index] = sketch(gradients).cpu()
+                sample.lengths[number, index] = rollout.length
+            progress.done += 1
     return sample, list(chosen)
