@@ -51,10 +51,10 @@ def scores_folder(folder: Path, run: str, step: int, test_set: str) -> Path:
 
 
 def score(folder: Path, run: str) -> None:
-    """With `vlnorm eval` for both trainers' models. MAWPS is scored at every checkpoint, and SVAMP at both ends."""
+    """With `vlnorm eval` for both trainers' models. Both sets are scored before and after."""
     wanted = [(step, test_set) for step in (0, STEPS[-1]) for test_set in ("mawps", "svamp")]
-    if RUNS[run] != (True, RECIPES_SEED):  # which has scored its checkpoints while it trained
-        wanted += [(step, "mawps") for step in STEPS[:-1]]
+    if not RUNS[run][0]:  # our run with the same seed has scored this checkpoint while it trained
+        wanted.append((STEPS[0], "mawps"))
     for step, test_set in wanted:
         model = folder / run / f"checkpoint-{step}"
         output = scores_folder(folder, run, step, test_set)
