@@ -6,6 +6,8 @@
 Fixed before the first run: the settings, the five seeds, and two measures. Both are Avg@8 with partial rollouts after
 96 steps, less Avg@8 without them: after 96 steps, and after 80. They are paired by seed, with a 95% t-interval. Both
 runs of a seed draw the same prompts.
+
+That is replicate 2. Replicate 1 had the same settings, but stopped after 80 steps. `show` gives both.
 """
 
 import csv
@@ -30,6 +32,7 @@ SETTINGS = """
 """
 SEEDS, ARMS = range(5), ("none", "40")
 SCORES = Path(__file__).with_name("partial_rollouts_scores.csv")
+REPLICATE_1 = SCORES.with_name("partial_rollouts_replicate_1.csv")
 COUNTS = ("engine_steps", "tokens_generated", "tokens_read")
 AGES = ("mean_age", "stale_share")
 COLUMNS = ("seed", "segment_tokens", "avg@8_at_80", "avg@8_at_96", *COUNTS, *AGES)
@@ -93,14 +96,21 @@ def run(data: str, output: str) -> None:
 
 
 def show() -> None:
-    rows = list(csv.DictReader(SCORES.read_text().splitlines()))
+    for replicate, file, steps in ((1, REPLICATE_1, [(80, 80)]), (2, SCORES, [(96, 96), (96, 80), (80, 80)])):
+        print(f"Replicate {replicate}")
+        show_replicate(file, steps)
+
+
+def show_replicate(file: Path, steps: list[tuple[int, int]]) -> None:
+    """Each pair of `steps` compares the runs with partial rollouts at the first, and those without at the second."""
+    rows = list(csv.DictReader(file.read_text().splitlines()))
+    keys = list(rows[0])[2:]
     arms = {
-        arm: {key: [float(row[key]) for row in rows if row["segment_tokens"] == arm] for key in COLUMNS[2:]}
-        for arm in ARMS
+        arm: {key: [float(row[key]) for row in rows if row["segment_tokens"] == arm] for key in keys} for arm in ARMS
     }
-    print_table(COLUMNS[1:], [(arm, *map(fmean, columns.values())) for arm, columns in arms.items()])
+    print_table(["segment_tokens", *keys], [(arm, *map(fmean, columns.values())) for arm, columns in arms.items()])
     without, partial = arms.values()
-    for ours, theirs in ((96, 96), (96, 80), (80, 80)):
+    for ours, theirs in steps:
         first, second = partial[f"avg@8_at_{ours}"], without[f"avg@8_at_{theirs}"]
         low, high = ttest_rel(first, second).confidence_interval()
         ahead = sum(one > other for one, other in zip(first, second, strict=True))
