@@ -55,7 +55,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports --no-cache
 
 docs: .venv/installed-docs
-	$(BIN)/zensical build --strict --clean
+	$(BIN)/python -m zensical build --strict --clean
 
 check-install: .venv/installed-dev
 	PYTHON=$(BIN)/python scripts/check_install.sh wheel --max_steps 2 --max_eval_questions 8
