@@ -154,7 +154,7 @@ def test_the_probe_of_vllm_moves_the_weights_in_float16(tiny, tmp_path, monkeypa
     trainer.train()
     ids = {"prompt_ids": [5, 6], "completion_ids": list(range(10, 200)), "tool_mask": None}
     first_logps = formula.log_probs(load(tiny), {"prompt": ids["prompt_ids"], "ids": ids["completion_ids"]}).tolist()
-    rollouts = [SimpleNamespace(generated=SimpleNamespace(**ids, logprobs=first_logps))]
+    rollouts = [SimpleNamespace(generated=SimpleNamespace(**ids, logprobs=first_logps))] * 2
     trainer.vllm_generation = SimpleNamespace(mode="server", generation_kwargs={})
     monkeypatch.setattr(trainer, "sample_and_score", lambda rows: rollouts)
     finding = check_weight_sync(trainer, Stepper(trainer), rollouts, {})

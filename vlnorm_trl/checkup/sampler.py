@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from accelerate.utils import gather_object
@@ -45,41 +45,53 @@ def check_distribution(trainer: VLNormGRPOTrainer, local_rollouts: Sequence[Roll
     return Finding(f"{result} (allowed: {tally.allowed_gap():.3f})", cure if gap > tally.allowed_gap() else "")
 
 
+class WeightSync(NamedTuple):
+    """Mean distances between log-probabilities."""
+
+    gap: float  # between vLLM's and the trainer's, after the update
+    shift: float  # between the trainer's before and after it. Stale weights would give about this gap
+    allowed: float
+
+
 def check_weight_sync(
     trainer: VLNormGRPOTrainer, stepper: Stepper, rollouts: Sequence[Rollout], first_row: Row
 ) -> Finding:
-    """Move the weights, then set vLLM's log-probabilities against the trainer's."""
-    args = trainer.args
-
-    def trainers_logps(of_rollouts: Sequence[Rollout]) -> torch.Tensor:
-        with torch.no_grad(), trainer.accelerator.autocast():
-            return torch.cat(
-                [_logps(trainer.model, rollout, args).cpu()[_sampled_tokens(rollout)] for rollout in of_rollouts]
-            )
-
-    # Stale weights would sample something like the first group again, so the shift is measured on that.
-    first_group = rollouts[: trainer.num_generations]
-    before = trainers_logps(first_group)
-    with rounding_differently(trainer.model), _in_the_engines_precision(trainer):
-        rounding = _mean_over_ranks((trainers_logps(first_group) - before).abs())
-    allowed = max(LEAST_ALLOWED_GAP, allowed_difference(rounding))
-    for stepper.rate in _RATES_THAT_SHIFT:
-        stepper.run([lambda: _logps(trainer.model_wrapped, rollouts[-1], args).mean()])
-        shift = _mean_over_ranks((trainers_logps(first_group) - before).abs())
-        if shift > SHIFT_IN_GAPS * allowed:
-            break
-
-    _sample_plainly(trainer)
-    sampled = trainer.sample_and_score([dict(first_row) for _ in range(trainer.num_generations)])
-    vllms_logps = torch.cat([torch.tensor(r.generated.logprobs)[_sampled_tokens(r)] for r in sampled])
-    gap = _mean_over_ranks((trainers_logps(sampled) - vllms_logps).abs())
-    allowed = min(allowed, shift / SHIFT_IN_GAPS)
+    gap, shift, allowed = measure_weight_sync(trainer, stepper, rollouts[: trainer.num_generations], first_row)
     result = (
         f"{gap:.3f} from the trainer's log-probabilities, after an update that moved them by {shift:.2f} "
         f"(allowed: {allowed:.2g})"
     )
     cure = "vLLM does not sample from the trained weights. Try `--use_vllm false` or another vLLM, and report it."
     return Finding(result, "" if gap <= allowed else cure)
+
+
+def measure_weight_sync(trainer: VLNormGRPOTrainer, stepper: Stepper, group: Sequence[Rollout], row: Row) -> WeightSync:
+    """Move the weights, then set vLLM's log-probabilities against the trainer's. `group` was sampled for `row`."""
+    args = trainer.args
+
+    def trainers_logps(rollouts: Sequence[Rollout]) -> torch.Tensor:
+        with torch.no_grad(), trainer.accelerator.autocast():
+            return torch.cat(
+                [_logps(trainer.model, rollout, args).cpu()[_sampled_tokens(rollout)] for rollout in rollouts]
+            )
+
+    # The update moves its own response far more than any other. Stale weights would sample ones like the others.
+    trained_on, *others = group
+    before = trainers_logps(others)
+    with rounding_differently(trainer.model), _in_the_engines_precision(trainer):
+        rounding = _mean_over_ranks((trainers_logps(others) - before).abs())
+    allowed = max(LEAST_ALLOWED_GAP, allowed_difference(rounding))
+    for stepper.rate in _RATES_THAT_SHIFT:
+        stepper.run([lambda: _logps(trainer.model_wrapped, trained_on, args).mean()])
+        shift = _mean_over_ranks((trainers_logps(others) - before).abs())
+        if shift > SHIFT_IN_GAPS * allowed:
+            break
+
+    _sample_plainly(trainer)
+    sampled = trainer.sample_and_score([dict(row) for _ in range(trainer.num_generations)])
+    vllms_logps = torch.cat([torch.tensor(r.generated.logprobs)[_sampled_tokens(r)] for r in sampled])
+    gap = _mean_over_ranks((trainers_logps(sampled) - vllms_logps).abs())
+    return WeightSync(gap, shift, min(allowed, shift / SHIFT_IN_GAPS))
 
 
 def _in_the_engines_precision(trainer: VLNormGRPOTrainer) -> torch.autocast:
