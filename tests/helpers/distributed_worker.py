@@ -57,6 +57,13 @@ def allow_bf16_on_cpus():
     transformers.training_args.is_torch_bf16_gpu_available = lambda: True
 
 
+def allow_deepspeeds_fp16_on_cpus():
+    """DeepSpeed asks for a CPU's own float16 instructions. torch computes in float16 without them too."""
+    from deepspeed.accelerator.cpu_accelerator import CPU_Accelerator
+
+    CPU_Accelerator.is_fp16_supported = lambda self: True
+
+
 def master_weights_in_bf16(model, folder, common):
     """DeepSpeed's float32 weights after a plain step, after two of Adam at the paper's rate, and after a resume."""
     from deepspeed.utils import safe_get_full_fp32_param
@@ -160,6 +167,8 @@ def check_updates(model, folder):
 if __name__ == "__main__":
     if os.environ.get("ACCELERATE_USE_FSDP") == "true":
         allow_fsdp_on_cpus()
+    if os.environ.get("ACCELERATE_USE_DEEPSPEED") == "true" and "--fp16" in sys.argv:
+        allow_deepspeeds_fp16_on_cpus()
     if "TIMEOUT_SECONDS" in os.environ:
         shorten_the_timeout_after_a_save()
     if sys.argv[1] in ("train", "check", "eval"):

@@ -34,6 +34,17 @@ def test_check_passes_under_sharding(small_run, config):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("config", ["zero2", "zero3"])
+def test_check_passes_under_deepspeed_though_float16_overflows(small_run, config):
+    sizes = ["--max_completion_length", 40, "--max_prompt_length", 40, "--responses_per_step", 16]
+    large_advantages = ["--scale_rewards", "none", "--reward_weights", 100, "--vl_max_length", 8]
+    rewards = ["--reward_funcs", "harness.odd_first_token"]
+    options = [*sizes, *large_advantages, *rewards, "--fp16", "true", "--bf16", "false"]
+    out = launch(config, "distributed_worker", "check", *small_run, *options).stdout
+    assert re.search(r"gradient +ok", out) and "overflowed float16" in " ".join(out.split())
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("config", ["zero2", "zero3", "fsdp2"])
 def test_eval_works_under_the_config_of_the_training(small_run, tmp_path, config):
     sizes = ["--model", "starter", "--max_completion_length", 100, "--max_eval_questions", 8]
