@@ -146,6 +146,12 @@ def test_bad_files_are_named_with_row_and_cause(tmp_path, name, content, cause):
         rows_of(write(tmp_path / name, content), "countdown")
 
 
+def test_data_command_lists_each_column_once_with_its_spellings(vlnorm, tmp_path):
+    write(tmp_path / "x.csv", "Text,Label,level\nQ1,A,1\n")
+    out = vlnorm("data", "x.csv", "--task", "custom", "--prompt_template", "{Text}")[1]
+    assert "passed to rewards: text (or Text), label (or Label), level\n" in out
+
+
 def test_data_command(vlnorm, tmp_path):
     write(tmp_path / "x.csv", "problem,answer\nQ1,1\nQ2,\nQ3,\\frac{\nQ4,02-Jan\n")
     code, out, _ = vlnorm("data", "x.csv", "--task", "math")

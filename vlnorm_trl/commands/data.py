@@ -7,6 +7,7 @@ from dataclasses import fields
 from typing import Any
 
 from ..data.files import dataset_records
+from ..data.reader import TaskData
 from ..data.sources import Source
 from ..errors import InputError
 from ..recipe.datasets import check, read_for
@@ -41,10 +42,8 @@ def run(options: Namespace) -> None:
     lines += [f"  {name} <- {path}" for name, path in data.columns.items()]
     if data.template_columns:
         lines.append(f"  filled into the template: {', '.join(data.template_columns)}")
-    if extras := [name for name in first if name != "prompt" and name not in data.columns]:
-        lines.append(f"  also passed to rewards: {', '.join(extras)}")
-    if spellings := data.other_spellings():
-        lines.append(f"  rewards may also spell them: {', '.join(spellings)}")
+    if passed := [_with_other_spellings(name, data) for name in first if name != "prompt"]:
+        lines.append(f"  passed to rewards: {', '.join(passed)}")
     origin = "from the data" if "prompt" in data.columns else "from the template"
     lines += ["", f"First prompt, {origin}:", as_dialogue(first["prompt"]), ""]
     lines += [f"Its {name}: {first[name]}" for name in task.definition.reward_fields]
@@ -52,6 +51,12 @@ def run(options: Namespace) -> None:
         lines.append(f"Responses must write it as: {form}")
     lines += ["", "Warnings:", *(f"  {note}" for note in data.notes or ["none"])]
     print(printable("\n".join(lines)))
+
+
+def _with_other_spellings(column: str, data: TaskData) -> str:
+    """Such as `label (or Label)`."""
+    others = [spelling for spelling, name in data.other_spellings().items() if name == column]
+    return f"{column} (or {' or '.join(others)})" if others else column
 
 
 def _recipe_values(options: Namespace) -> dict[str, Any]:

@@ -150,7 +150,8 @@ def _lacking(function: Any, column: str, data: TaskData, columns: Sequence[str])
         advice = f"A reward gets a list of them, as `{column}s`."
     else:
         advice = nearest(column, columns, likeness=0.75) or "Add the column, or give that argument a default."
+    present = f"Its columns are: {', '.join(columns)[:300]}" if columns else "It has only prompts"
     return (
         f"The reward `{get_callable_name(function)}` needs the column `{column}`, which {data.name} does not give it. "
-        f"Its columns are: {', '.join(columns)[:300] or 'none'}. {advice}"
+        f"{present}. {advice}"
     )
