@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -13,7 +14,7 @@ from projects import project
 from scripts_model import first_stage, logits, lora, merged_first_stage, our_warnings, tokenizer, trainer_for
 
 from vlnorm_trl.errors import InputError
-from vlnorm_trl.policy.adapter_record import RECORD_FILE
+from vlnorm_trl.policy.adapter_record import RECORD_FILE, Outputs
 
 CHATML = (
     "{% for m in messages %}<|im_start|>{{ m.role }}\n{{ m.content }}<|im_end|>\n{% endfor %}"
@@ -66,6 +67,19 @@ def test_a_change_that_no_weight_shows_is_found_by_the_outputs(vlnorm, tiny):
     assert (code, "log-probabilities" in error) == (2, True)
     Path("run", RECORD_FILE).unlink()
     assert "no record from training" in vlnorm("merge", "run")[1]
+
+
+def test_the_first_position_is_not_compared(tiny):
+    """On a pretrained model, 16 bits err there by ten times as much as elsewhere."""
+    model = load(tiny)
+    recorded = Outputs.of(model, [5, 6, 7])
+
+    def distance_with_an_error_at(position):
+        log_probs = torch.tensor(recorded.log_probs)
+        log_probs[position] += 1
+        return replace(recorded, log_probs=log_probs.tolist()).distance_from(model)[0]
+
+    assert [distance_with_an_error_at(position) for position in range(3)] == pytest.approx([0, 0.5, 0.5], abs=1e-5)
 
 
 def test_a_record_does_not_hold_for_an_adapter_that_was_saved_over_it(vlnorm, tiny):

@@ -6,7 +6,10 @@ from pathlib import Path
 import pytest
 import torch
 from safetensors.torch import load_file
+from transformers import BitsAndBytesConfig
 
+from vlnorm_trl.policy import adapter_record
+from vlnorm_trl.recipe import models
 from vlnorm_trl.recipe.assembly import build_trainer
 from vlnorm_trl.recipe.settings import load_recipe
 
@@ -44,6 +47,18 @@ def test_small_updates_reach_the_adapters_and_the_base_stays_quantized(vlnorm, s
     assert not getattr(next_stage(*data, "--load_in_4bit", "false"), "is_loaded_in_4bit", False)
     assert "its outputs differ" in caplog.text
     assert vlnorm("eval", "--model", "run", "--max_eval_questions", 1)[0] == 0
+
+
+def test_the_quantization_is_read_from_the_adapters_own_revision(tmp_path, monkeypatch):
+    stored = tmp_path / "base_quantization.json"
+    BitsAndBytesConfig(load_in_4bit=True, bnb_4bit_quant_type="nf4").to_json_file(stored)
+    monkeypatch.setattr(adapter_record, "cached_file", lambda *_, revision, **__: stored if revision == "v1" else None)
+
+    def quantization(revision):
+        recipe = load_recipe("quickstart", ["--model_revision", revision])
+        return models._quantization(recipe, "someone/adapter")
+
+    assert (quantization("v1").bnb_4bit_quant_type, quantization("main")) == ("nf4", None)
 
 
 def test_a_quantized_base_is_scored_and_probed_but_not_trained(vlnorm, small_run):

@@ -12,13 +12,14 @@ from transformers.utils import ADAPTER_SAFE_WEIGHTS_NAME, cached_file
 
 from ..errors import InputError
 from ..runs.run_folder import write_atomically
-from ..update.rounding import allowed_difference, rounding_differently
+from ..update.rounding import allowed_difference, evaluating, rounding_differently
 from .base_weights import Sample, Samples, first_difference
-from .tensors import PROBE_TOKENS, evaluating, logits_of
+from .tensors import PROBE_TOKENS, logits_of
 
 RECORD_FILE = "vlnorm_adapter.json"
 TOKENS_PER_POSITION = 8
-# Another device may quantize a few weights to the neighbouring value, which no probe on one device can measure.
+# Another device may quantize a few weights or scales to the neighbouring value, which no probe on one device can
+# measure. Quantizing every scale is a bound for that, and docs/precision.md gives its margin.
 ALLOWED_WHEN_QUANTIZED = 0.1
 
 
@@ -35,7 +36,7 @@ class Outputs:
     def of(cls, model: Any, ids: list[int]) -> "Outputs":
         plain, rounded = _log_probs(model, ids)
         values, tokens = plain.topk(min(TOKENS_PER_POSITION, plain.shape[-1]))
-        return cls(ids, tokens.tolist(), values.tolist(), float((rounded.gather(1, tokens) - values).abs().mean()))
+        return cls(ids, tokens.tolist(), values.tolist(), _distance(rounded.gather(1, tokens), values))
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Outputs":
@@ -51,8 +52,8 @@ class Outputs:
         if not 0 <= used.min() <= used.max() < model.config.get_text_config().vocab_size:
             return math.inf, 0.0
         plain, rounded = (values.gather(1, torch.tensor(self.tokens)) for values in _log_probs(model, self.ids))
-        rounding = max(self.rounding, float((rounded - plain).abs().mean()))
-        return float((plain - torch.tensor(self.log_probs)).abs().mean()), allowed_difference(rounding)
+        rounding = max(self.rounding, _distance(rounded, plain))
+        return _distance(plain, torch.tensor(self.log_probs)), allowed_difference(rounding)
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class AdapterRecord:
     @classmethod
     def load(cls, adapter: str, revision: str | None = None) -> "AdapterRecord | None":
         """From a folder or the Hub. An adapter that another trainer has saved, or saved over, has none."""
-        file = _file(adapter, RECORD_FILE, revision)
+        file = adapter_file(adapter, RECORD_FILE, revision)
         if not file:
             return None
         try:
@@ -110,13 +111,14 @@ class AdapterRecord:
 
 
 def sha256_of_weights(adapter: str, revision: str | None = None) -> str:
-    if not (file := _file(adapter, ADAPTER_SAFE_WEIGHTS_NAME, revision)):
+    if not (file := adapter_file(adapter, ADAPTER_SAFE_WEIGHTS_NAME, revision)):
         return ""
     with open(file, "rb") as weights:
         return hashlib.file_digest(weights, "sha256").hexdigest()
 
 
-def _file(adapter: str, name: str, revision: str | None) -> str | None:
+def adapter_file(adapter: str, name: str, revision: str | None) -> str | None:
+    """The path of a file of the adapter, in its folder or from the Hub. None if it has no such file."""
     quiet = {"_raise_exceptions_for_missing_entries": False, "_raise_exceptions_for_connection_errors": False}
     return cached_file(adapter, name, revision=revision, **quiet)
 
@@ -126,6 +128,11 @@ def _log_probs(model: Any, ids: list[int]) -> tuple[torch.Tensor, torch.Tensor]:
     with evaluating(model), rounding_differently(model, first_row=1):
         plain, rounded = logits_of(model, [ids, ids])[:, -len(ids) :].log_softmax(-1)
     return plain, rounded
+
+
+def _distance(one: torch.Tensor, other: torch.Tensor) -> float:
+    """Without the first position. Its activations are huge, so 16 bits err there far more than the probe can see."""
+    return float((one - other)[1:].abs().mean())
 
 
 def _message(adapter: str, cause: str) -> str:

@@ -11,7 +11,8 @@ from accelerate.utils import gather_object
 from ..config import VLNormGRPOConfig
 from ..errors import InputError
 from ..ranks import Ranks
-from .tensors import evaluating, is_sharded, local_entries, logits_of, probe_ids
+from ..update.rounding import evaluating
+from .tensors import is_sharded, local_entries, logits_of, probe_ids
 
 ENTRIES_PER_TENSOR = 256
 # These step inside the backward pass, and leave no gradient behind.

@@ -1,7 +1,5 @@
 """Looking at a model without gathering its weights, and without changing it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -37,14 +35,3 @@ def logits_of(model: Any, rows: list[list[int]]) -> torch.Tensor:
     device = model.get_input_embeddings().weight.device
     ids = torch.tensor(rows, device="cpu" if device.type == "meta" else device)
     return model(input_ids=ids, attention_mask=torch.ones_like(ids), use_cache=False).logits.float().cpu()
-
-
-@contextmanager
-def evaluating(model: torch.nn.Module) -> Iterator[None]:
-    modes = {module: module.training for module in model.modules()}
-    model.eval()
-    try:
-        yield
-    finally:
-        for module, training in modes.items():
-            module.training = training

@@ -19,7 +19,7 @@ from trl.trainer.utils import create_model_from_path
 
 from ..config import VLNormGRPOConfig
 from ..errors import InputError, first_line
-from ..policy.adapter_record import AdapterRecord
+from ..policy.adapter_record import AdapterRecord, adapter_file
 from ..policy.base_weights import sample_of_base
 from ..policy.tensors import is_sharded
 from ..ranks import logger
@@ -194,7 +194,7 @@ def _load_all_weights(path: str, options: dict[str, Any]) -> Any:
 def _quantization(recipe: Recipe, adapter: str | None) -> Any:
     """An adapter's base is quantized as it was in training, unless the recipe says otherwise."""
     asked = get_quantization_config(recipe.model)
-    trained_on = adapter and _quantization_in_training(adapter)
+    trained_on = adapter and _quantization_in_training(adapter, recipe.model.model_revision)
     if asked or not trained_on:
         return asked
     is_turned_off = "load_in_4bit" in recipe.values or "load_in_8bit" in recipe.values
@@ -204,9 +204,8 @@ def _quantization(recipe: Recipe, adapter: str | None) -> Any:
     return None if is_turned_off else trained_on
 
 
-def _quantization_in_training(adapter: str) -> Any:
-    quiet = {"_raise_exceptions_for_missing_entries": False, "_raise_exceptions_for_connection_errors": False}
-    if file := transformers.utils.cached_file(adapter, run_folder.QUANTIZATION_FILE, **quiet):
+def _quantization_in_training(adapter: str, revision: str | None) -> Any:
+    if file := adapter_file(adapter, run_folder.QUANTIZATION_FILE, revision):
         return transformers.BitsAndBytesConfig.from_dict(json.loads(Path(file).read_text()))
     # An older run has only its recipe.
     return get_quantization_config(SimpleNamespace(**vars(ModelConfig()) | stored_values(adapter)))

@@ -18,7 +18,7 @@ from ..batches import round_up
 from ..config import VLNormGRPOConfig
 from ..ranks import Ranks
 from ..trl_internals.attention import repeat_keys_without_a_grouped_kernel
-from .rounding import allowed_difference, rounding_differently
+from .rounding import allowed_difference, evaluating, rounding_differently
 
 IGNORED_LABEL = -100
 DEPENDS_ON_PADDING = "a model whose output depends on its padding"
@@ -88,9 +88,7 @@ class Forward:
     def probe(self, model: Any, prompts: Sequence[Sequence[int]], completions: Sequence[Sequence[int]]) -> Probe:
         """Score two rows plainly, with other rounding, with more padding, and trimmed."""
         rows = [(list(prompts[n][-PROBE_TOKENS:]), list(completions[n][:PROBE_TOKENS])) for n in (0, -1)]
-        modes = {module: module.training for module in model.modules()}
-        model.eval()  # without dropout
-        try:
+        with evaluating(model):
             with rounding_differently(model, first_row=len(rows)):
                 plain, rounded = self._score(partial(self._plain, model), rows + rows, padding=0).chunk(2)
             padded = self._score(partial(self._plain, model), rows, PROBE_PADDING)
@@ -98,9 +96,6 @@ class Forward:
                 trimmed = self._score(partial(self._trimmed_if_plain, model), rows, PROBE_PADDING)
             except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError):
                 trimmed = plain + math.inf  # the model needs an input that trimming leaves out
-        finally:
-            for module, training in modes.items():
-                module.training = training
         return Probe(*(float((other - plain).abs().mean()) for other in (rounded, padded, trimmed)))
 
     def _score(

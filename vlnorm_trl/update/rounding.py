@@ -38,6 +38,18 @@ def rounding_differently(model: Any, first_row: int = 0) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def evaluating(model: torch.nn.Module) -> Iterator[None]:
+    """Without dropout, whose noise would pass for rounding. Afterwards each layer has its own mode again."""
+    modes = {module: module.training for module in model.modules()}
+    model.eval()
+    try:
+        yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
+
+
 def _relative_precision(like: torch.Tensor, generator: torch.Generator) -> torch.Tensor:
     """The largest relative error of a number in a matrix product. Autocast and TF32 make it coarser than its type's."""
     values = (1 + torch.rand(256, 256, generator=generator)).to(like)
