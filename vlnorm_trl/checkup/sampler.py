@@ -8,6 +8,7 @@ import torch
 from accelerate.utils import gather_object
 
 from ..batches import Row
+from ..policy.tensors import local_shard
 from ..sampling import surprise
 from ..sampling.rollouts import Rollout
 from ..trainer import VLNormGRPOTrainer
@@ -67,7 +68,7 @@ def check_weight_sync(
 
 def measure_weight_sync(trainer: VLNormGRPOTrainer, stepper: Stepper, group: Sequence[Rollout], row: Row) -> WeightSync:
     """Move the weights, then set vLLM's log-probabilities against the trainer's. `group` was sampled for `row`."""
-    args = trainer.args
+    args, engine_dtype = trainer.args, _engine_dtype(trainer)
 
     def trainers_logps(rollouts: Sequence[Rollout]) -> torch.Tensor:
         with torch.no_grad(), trainer.accelerator.autocast():
@@ -78,11 +79,14 @@ def measure_weight_sync(trainer: VLNormGRPOTrainer, stepper: Stepper, group: Seq
     # The update moves its own response far more than any other. Stale weights would sample ones like the others.
     trained_on, *others = group
     before = trainers_logps(others)
-    with rounding_differently(trainer.model), _in_the_engines_precision(trainer):
+    in_the_engines_precision = torch.autocast(args.device.type, engine_dtype, enabled=engine_dtype is not None)
+    with rounding_differently(trainer.model), in_the_engines_precision:
         rounding = _mean_over_ranks((trainers_logps(others) - before).abs())
     allowed = max(LEAST_ALLOWED_GAP, allowed_difference(rounding))
     for stepper.rate in _RATES_THAT_SHIFT:
         stepper.run([lambda: _logps(trainer.model_wrapped, trained_on, args).mean()])
+        if engine_dtype:
+            _round_trained_weights(trainer.model, engine_dtype)
         shift = _mean_over_ranks((trainers_logps(others) - before).abs())
         if shift > SHIFT_IN_GAPS * allowed:
             break
@@ -94,12 +98,19 @@ def measure_weight_sync(trainer: VLNormGRPOTrainer, stepper: Stepper, group: Seq
     return WeightSync(gap, shift, min(allowed, shift / SHIFT_IN_GAPS))
 
 
-def _in_the_engines_precision(trainer: VLNormGRPOTrainer) -> torch.autocast:
-    """vLLM computes in 16 bits by default, even beside a trainer in float32."""
+def _engine_dtype(trainer: VLNormGRPOTrainer) -> torch.dtype | None:
+    """vLLM computes in 16 bits by default, even beside a trainer in float32. None if it does not."""
     local = _engine_config(trainer.vllm_generation, "model_config").get("dtype")
     name = str(next(filter(None, gather_object([local])), "")).removeprefix("torch.")
-    dtype = {"bfloat16": torch.bfloat16, "float16": torch.float16}.get(name)
-    return torch.autocast(trainer.args.device.type, dtype, enabled=dtype is not None)
+    return {"bfloat16": torch.bfloat16, "float16": torch.float16}.get(name)
+
+
+def _round_trained_weights(model: torch.nn.Module, dtype: torch.dtype) -> None:
+    """The engine's type rounds much of a small update away. That must not pass for weights that it never got."""
+    for parameter in model.parameters():
+        if parameter.requires_grad:
+            shard = local_shard(parameter)
+            shard.copy_(shard.to(dtype))
 
 
 def _sample_plainly(trainer: VLNormGRPOTrainer) -> None:

@@ -14,7 +14,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from transformers.utils import SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME, cached_file
 
-from .tensors import local_entries
+from .tensors import local_shard
 
 ENTRIES = 16
 _TYPES = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
@@ -39,7 +39,7 @@ def base_parameters(model: Any) -> Iterator[tuple[str, torch.nn.Parameter]]:
 def sample_of_base(model: Any) -> Samples:
     """Right on the main rank, and without a collective. Quantized and trained weights are left out."""
     return {
-        name: _sample(local_entries(parameter))
+        name: _sample(local_shard(parameter).flatten())
         for name, parameter in base_parameters(model)
         if parameter.dtype in _TYPES.values()
         and not (parameter.requires_grad or parameter.is_meta or hasattr(parameter, "quant_state"))

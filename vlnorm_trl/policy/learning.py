@@ -12,7 +12,7 @@ from ..config import VLNormGRPOConfig
 from ..errors import InputError
 from ..ranks import Ranks
 from ..update.rounding import evaluating
-from .tensors import is_sharded, local_entries, logits_of, probe_ids
+from .tensors import is_sharded, local_shard, logits_of, probe_ids
 
 ENTRIES_PER_TENSOR = 256
 # These step inside the backward pass, and leave no gradient behind.
@@ -67,7 +67,7 @@ class LearningChecks:
         for group in optimizer.param_groups:
             rate = float(group.get("initial_lr", group.get("lr")) or 0)  # the peak, under a warm-up
             for parameter in (parameter for parameter in group["params"] if parameter.requires_grad and rate):
-                entries = local_entries(parameter)
+                entries = local_shard(parameter).flatten()
                 total += len(entries)
                 if entries.element_size() == 2 and len(entries):
                     sample = entries[:: max(1, len(entries) // ENTRIES_PER_TENSOR)].cpu()

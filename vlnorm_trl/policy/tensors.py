@@ -1,4 +1,4 @@
-"""Looking at a model without gathering its weights, and without changing it."""
+"""Reaching a model's weights and outputs without gathering its shards."""
 
 from typing import Any
 
@@ -10,11 +10,11 @@ PROBE_TEXT = "Tom has 12 apples and gives away 5. How many are left? He has 12 -
 PROBE_TOKENS = 24
 
 
-def local_entries(parameter: Any) -> torch.Tensor:
-    """What this rank holds of a parameter, flat. Under ZeRO-3 and FSDP2, the main rank holds its first entries."""
+def local_shard(parameter: Any) -> torch.Tensor:
+    """What this rank holds of a parameter. Under ZeRO-3 and FSDP2, the main rank holds its first entries."""
     if isinstance(parameter, DTensor):
-        return parameter.to_local().detach().flatten()
-    return getattr(parameter, "ds_tensor", parameter).detach().flatten()
+        return parameter.to_local().detach()
+    return getattr(parameter, "ds_tensor", parameter).detach()
 
 
 def is_sharded(model: torch.nn.Module) -> bool:
