@@ -327,8 +327,9 @@ class VLNormGRPOTrainer(RunLifecycle):
             args, ranks, parts.sampler, parts.recording, lambda: self.train_dataset, is_inside_a_batch
         )
         parts.evaluator = Evaluator(args, parts.sampler, parts.recording, partial(swaps.around_prediction_steps, self))
+        speculates = parts.sampler.speculates_on_any_rank()
         parts.sampler_check = SamplerCheck(
-            SurpriseMonitor(args, ranks, speculates=parts.sampler.speculates_on_any_rank()),
+            SurpriseMonitor(args, ranks, speculates, surprise.rounding_allowance(args, self.model)),
             parts.find_override,
             intended_differences=self.__intended_sampler_differences,
             keep_rate=parts.rounds.keep_rate,

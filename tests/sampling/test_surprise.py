@@ -7,12 +7,13 @@ import pytest
 import torch
 from engine import PUZZLES, STARTER, odd_sum
 from harness import load, logged, make_trainer
+from peft import LoraConfig, get_peft_model
 
 from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
 from vlnorm_trl.batches import fresh_tokens
 from vlnorm_trl.errors import InputError, RunError
 from vlnorm_trl.sampling.speculation import check_speculation
-from vlnorm_trl.sampling.surprise import METRIC, SurpriseMonitor, Tally
+from vlnorm_trl.sampling.surprise import METRIC, SurpriseMonitor, Tally, rounding_allowance
 
 FINISH = SurpriseMonitor.finish_step_on_all_ranks
 
@@ -92,6 +93,21 @@ def test_noise_is_never_warned_of(rows):
 
 def test_a_small_gap_shows_over_several_steps():
     assert (len(simulated(1, 1.1)), len(simulated(40, 1.1))) == (0, 1)
+
+
+@pytest.mark.parametrize(
+    ("use_vllm", "has_adapter", "gap", "warnings"),
+    [(True, True, 0.025, 0), (True, True, 0.1, 1), (True, False, 0.025, 1), (False, True, 0.025, 1)],
+)
+def test_a_long_run_allows_for_merging_only_where_vllm_gets_an_adapter(tiny, use_vllm, has_adapter, gap, warnings):
+    """Merging left gaps of up to 0.023 on SmolLM2-360M."""
+    args = VLNormGRPOConfig("unused", use_cpu=True, per_device_train_batch_size=8, use_vllm=use_vllm)
+    model = get_peft_model(load(tiny), LoraConfig(target_modules=["q_proj"])) if has_adapter else load(tiny)
+    said, ones = [], torch.ones(8, 10_000)
+    monitor = SurpriseMonitor(args, SimpleNamespace(warn=said.append), False, rounding_allowance(args, model))
+    monitor.add(logps=-(1 + gap) * ones, entropies=ones, mask=ones)
+    monitor.finish_step_on_all_ranks([])
+    assert len(said) == warnings
 
 
 @pytest.mark.parametrize("options", [{"top_p": 0.99}, {"generation_kwargs": {"epsilon_cutoff": 1e-4}}], ids=str)

@@ -8,9 +8,11 @@ import pytest
 import torch
 from engine import PUZZLES, RECIPE, plain_vllm_trainer, vllm_trainer
 from harness import flat, logged, update_of
+from peft import LoraConfig
 from trl.generation.vllm_generation import VLLMGeneration
 
 from vlnorm_trl import VLNormGRPOTrainer
+from vlnorm_trl.sampling.surprise import ROUNDING_WITH_MERGED_ADAPTERS
 
 pytest.importorskip("vllm")
 one_engine = pytest.mark.xdist_group("engine")
@@ -104,6 +106,13 @@ def test_a_wrong_sampler_is_warned_of_once(engine, tmp_path, monkeypatch, caplog
     trainer.train()
     assert len(logged(trainer, "sampling/surprise_gap")) == 2 or fault == "top_k"
     assert caplog.text.count("`sampling/surprise_gap` is") == (fault in ("temperature", "stale weights"))
+
+
+@one_engine
+def test_a_trainer_with_an_adapter_allows_for_merging(engine, tmp_path):
+    adapter = LoraConfig(target_modules=["q_proj"], task_type="CAUSAL_LM")
+    trainer = plain_vllm_trainer(tmp_path, extras={"peft_config": adapter})
+    assert trainer._vlnorm.sampler_check.monitor._rounding == ROUNDING_WITH_MERGED_ADAPTERS
 
 
 @one_engine

@@ -43,7 +43,8 @@ def check_distribution(trainer: VLNormGRPOTrainer, local_rollouts: Sequence[Roll
     # Filters can only lower it.
     gap = tally.gap if filters else abs(tally.gap)
     cure = f"The responses do not come from the policy that would be trained. {surprise.CAUSES}"
-    return Finding(f"{result} (allowed: {tally.allowed_gap():.3f})", cure if gap > tally.allowed_gap() else "")
+    allowed = tally.allowed_gap(surprise.rounding_allowance(trainer.args, trainer.model))
+    return Finding(f"{result} (allowed: {allowed:.3f})", cure if gap > allowed else "")
 
 
 class WeightSync(NamedTuple):

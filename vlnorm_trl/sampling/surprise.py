@@ -1,7 +1,7 @@
 """Notice a sampler that does not draw from the policy, such as a vLLM with stale weights.
 
 A token's surprise is −log p. For tokens that the policy really drew, the mean surprise equals the mean entropy. The
-loss computes both, so their difference costs nothing. docs/vllm.md has the measurements behind the limits here.
+loss computes both, so their difference costs nothing. docs/precision.md has the margins of the limits here.
 """
 
 import math
@@ -11,7 +11,7 @@ from itertools import accumulate
 from typing import Any, NamedTuple
 
 import torch
-from accelerate.utils import gather_object
+from accelerate.utils import gather_object, is_peft_model
 
 from ..batches import Batch, loss_lengths
 from ..config import VLNormGRPOConfig
@@ -27,6 +27,7 @@ CAUSES = (
 # A gap must exceed the sum of three allowances.
 STANDARD_ERRORS = 5  # for chance. A run is judged thousands of times, and must never be blamed wrongly
 ROUNDING_PER_TOKEN = 0.01  # for a sampler and a trainer that round differently
+ROUNDING_WITH_MERGED_ADAPTERS = 0.08  # in its place where vLLM gets an adapter, since merging rounds part of that away
 LEAST_KEPT_SHARE = 0.01  # for the choice of rows: see `Tally.selected_at`
 # A token counts at most this much towards the noise, so that a few impossible tokens cannot hide their own gap.
 LARGEST_NOISE_PER_TOKEN = 5.0
@@ -75,10 +76,10 @@ class Tally(NamedTuple):
         deviations = math.sqrt(-2 * math.log(min(1.0, max(kept_share, LEAST_KEPT_SHARE))))
         return units * deviations * math.sqrt(self.squares / units)
 
-    def allowed_gap(self) -> float:
+    def allowed_gap(self, rounding: float = ROUNDING_PER_TOKEN) -> float:
         # A small sample may by luck hold no rare token, and would then understate its noise. So two are added.
         chance = STANDARD_ERRORS * math.sqrt(self.squares + 2 * LARGEST_NOISE_PER_TOKEN**2)
-        return ROUNDING_PER_TOKEN + (chance + self.selection) / self.tokens
+        return rounding + (chance + self.selection) / self.tokens
 
 
 @torch.no_grad()
@@ -88,6 +89,11 @@ def token_sums(logps: torch.Tensor, entropies: torch.Tensor, mask: torch.Tensor)
     excess = torch.where(mask, -logps.float() - entropies.float(), 0)
     squares = excess.abs().clamp(max=LARGEST_NOISE_PER_TOKEN).square()
     return torch.stack([excess.sum(), squares.sum(), mask.sum().float(), mask.any(1).sum().float()])
+
+
+def rounding_allowance(args: VLNormGRPOConfig, model: torch.nn.Module) -> float:
+    """The gap for each token that rounding may explain."""
+    return ROUNDING_WITH_MERGED_ADAPTERS if args.use_vllm and is_peft_model(model) else ROUNDING_PER_TOKEN
 
 
 def filters_in_use(args: VLNormGRPOConfig) -> list[str]:
@@ -124,10 +130,13 @@ def _kept_within_groups(is_kept: list[bool], group_size: int) -> float:
 class SurpriseMonitor:
     """Sums the gap over an optimizer step, and judges it together with the steps before."""
 
-    def __init__(self, args: VLNormGRPOConfig, ranks: Ranks, speculates: bool) -> None:
+    def __init__(
+        self, args: VLNormGRPOConfig, ranks: Ranks, speculates: bool, rounding: float = ROUNDING_PER_TOKEN
+    ) -> None:
         self._args = args
         self._ranks = ranks
         self._speculates = speculates
+        self._rounding = rounding
         self._step_sums: list[torch.Tensor] = []
         self._recent: deque[Tally] = deque(maxlen=REMEMBERED_STEPS)  # newest first
         self._is_trained_on = torch.zeros(0)  # for each of this rank's rows of the generation batch
@@ -174,14 +183,14 @@ class SurpriseMonitor:
             return
         for tally in accumulate(self._recent, lambda newer, older: Tally.sum([newer, older])):
             gap = tally.gap if has_filters else abs(tally.gap)  # a filter can only lower it
-            if gap > tally.allowed_gap():
-                self._report(tally)
+            if gap > (allowed := tally.allowed_gap(self._rounding)):
+                self._report(tally, allowed)
                 return
 
-    def _report(self, tally: Tally) -> None:
+    def _report(self, tally: Tally, allowed: float) -> None:
         finding = (
             f"`{METRIC}` is {tally.gap:.3f} over the last {tally.tokens:,.0f} tokens, where noise explains "
-            f"{tally.allowed_gap():.3f}. So the responses do not come from the policy that is being trained."
+            f"{allowed:.3f}. So the responses do not come from the policy that is being trained."
         )
         if self._speculates:
             raise RunError(
