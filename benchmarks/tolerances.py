@@ -1,13 +1,10 @@
 """The margins of our tolerances on a pretrained model: `python benchmarks/tolerances.py [PRECISION ...]`.
 
-SmolLM2-360M-Instruct samples a few short responses, and a trainer with LoRA takes them through the padding probe and
-the gradient check. Matrix products are rounded as on a GPU. Each check runs once as it is, and once for each planted
-fault. A margin is the allowed difference over the measured one, so a check fails below 1.
-
-`python benchmarks/tolerances.py vllm` runs `vlnorm check` on the same model with a real vLLM.
+For each of a few questions, SmolLM2-360M-Instruct samples short responses. A trainer with LoRA takes them through the
+padding probe, the gradient check and the sampler's check. Matrix products are rounded as on a GPU. Each check runs once
+as it is, and once for each planted fault.
 """
 
-import json
 import sys
 import tempfile
 from functools import cache, partial
@@ -19,10 +16,10 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests/helpers"))
 import torch
 from gpu_rounding import GpuRounding
 from harness import make_trainer
+from margins import MODEL, QUESTIONS, Margins
 from peft import LoraConfig
 from transformers import AutoModelForCausalLM, AutoTokenizer, PrinterCallback
 
-from vlnorm_trl import cli
 from vlnorm_trl.checkup import formula
 from vlnorm_trl.checkup.gradient import compare
 from vlnorm_trl.ranks import Ranks
@@ -30,9 +27,7 @@ from vlnorm_trl.sampling import surprise
 from vlnorm_trl.update.forward import Forward
 from vlnorm_trl.update.rounding import allowed_difference, rounding_differently
 
-MODEL = "HuggingFaceTB/SmolLM2-360M-Instruct"
-PRECISIONS = ("float32", "bfloat16")
-QUESTION = "Ann has 9 pens and loses 4. How many are left?"
+PRECISIONS = ("float32", "tf32", "bfloat16")
 LENGTHS = (12, 32, 20, 26)  # at which a group's responses are cut
 REWARDS = [1.0, 0.0, 1.0, 0.0]
 
@@ -40,23 +35,16 @@ Ids = list[int]
 
 
 @cache
-def sampled_group() -> tuple[Ids, list[Ids]]:
+def sampled_group(question: str) -> tuple[Ids, list[Ids]]:
     torch.manual_seed(0)
     tokenizer = AutoTokenizer.from_pretrained(MODEL)
     model = AutoModelForCausalLM.from_pretrained(MODEL, dtype=torch.bfloat16)
-    messages = [{"role": "system", "content": "Explain."}, {"role": "user", "content": QUESTION}]
+    messages = [{"role": "system", "content": "Explain."}, {"role": "user", "content": question}]
     prompt = tokenizer.apply_chat_template(messages, add_generation_prompt=True, return_dict=False)
     options = {"do_sample": True, "top_k": 0, "max_new_tokens": max(LENGTHS), "num_return_sequences": len(LENGTHS)}
     rows = model.generate(torch.tensor([prompt]), **options)[:, len(prompt) :].tolist()
     rows = [row[: row.index(tokenizer.eos_token_id) + 1] if tokenizer.eos_token_id in row else row for row in rows]
     return prompt, [row[:length] for row, length in zip(rows, LENGTHS, strict=True)]
-
-
-def show(case: str, *pairs: tuple[float, float]) -> None:
-    figures = [
-        f"{measured:.1e} of {allowed:.1e}, margin {allowed / max(measured, 1e-12):.2g}" for measured, allowed in pairs
-    ]
-    print(f"  {case:<52}{'; '.join(figures)}", flush=True)
 
 
 def trainer_for(precision: str, prompt: Ids, responses: list[Ids], folder: str) -> Any:
@@ -65,26 +53,27 @@ def trainer_for(precision: str, prompt: Ids, responses: list[Ids], folder: str) 
         "rollout_func": lambda *_: {"prompt_ids": [prompt] * 4, "completion_ids": responses, "logprobs": None},
         "reward_funcs": lambda **_: REWARDS,
     }
-    options = {"bf16": precision == "bfloat16", "model_init_kwargs": {"dtype": precision}}
+    dtype = "float32" if precision == "tf32" else precision
+    options = {"bf16": dtype == "bfloat16", "model_init_kwargs": {"dtype": dtype}}
     options |= {"per_device_train_batch_size": 4, "mask_truncated_completions": False, "logging_strategy": "no"}
     return make_trainer(MODEL, folder, extras=extras, prompts=1, learning_rate=0.0, **options)
 
 
-def padding_probe(trainer: Any, prompt: Ids, responses: list[Ids]) -> None:
+def padding_probe(trainer: Any, prompt: Ids, responses: list[Ids], margins: Margins) -> None:
     forward = Forward(trainer.model, trainer.args, trainer.accelerator, Ranks(trainer.accelerator), 2, is_vlm=False)
     probe = partial(forward.probe, trainer.model, [prompt] * 2, responses[1:3])
     sound = probe()
-    show("padding probe: sound", (max(sound.padded, sound.trimmed), allowed_difference(sound.rounding)))
+    margins.add("padding probe: sound", max(sound.padded, sound.trimmed), allowed_difference(sound.rounding))
 
     def without_mask(module: Any, args: Any, inputs: dict[str, Any]) -> Any:
         return args, inputs | {"attention_mask": torch.ones_like(inputs["input_ids"])}
 
     with trainer.model.get_base_model().model.register_forward_pre_hook(without_mask, with_kwargs=True):
         faulty = probe()
-    show("padding probe: the model attends to padding", (faulty.padded, allowed_difference(faulty.rounding)))
+    margins.add("padding probe: the model attends to padding", faulty.padded, allowed_difference(faulty.rounding))
 
 
-def gradient_check(trainer: Any, prompt: Ids, responses: list[Ids]) -> None:
+def gradient_check(trainer: Any, prompt: Ids, responses: list[Ids], margins: Margins) -> None:
     model, args = trainer.model, trainer.args
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
     steps: list[torch.Tensor] = []
@@ -121,11 +110,12 @@ def gradient_check(trainer: Any, prompt: Ids, responses: list[Ids]) -> None:
     places: Any = range(len(responses))
     for name, fault in faults.items():
         found = compare(steps[0] + fault, places, gradient_of, model)
-        show(f"gradient: {name}", (found.error, found.allowed), (found.along_responses, found.allowed_along_responses))
+        margins.add(f"gradient, the whole error: {name}", found.error, found.allowed)
+        margins.add(f"gradient, along the responses: {name}", found.along_responses, found.allowed_along_responses)
 
 
 @torch.no_grad()
-def sampler_check(trainer: Any, prompt: Ids, responses: list[Ids]) -> None:
+def sampler_check(trainer: Any, prompt: Ids, responses: list[Ids], margins: Margins) -> None:
     """The expected gap, summed over the vocabulary. So chance plays no part, as in a long run."""
 
     def distributions() -> torch.Tensor:
@@ -142,37 +132,23 @@ def sampler_check(trainer: Any, prompt: Ids, responses: list[Ids]) -> None:
 
     # The mean over both roles leaves the bias. The rest has either sign, and averages out like chance.
     bias = abs(gap(rounded, policy) + gap(policy, rounded)) / 2
-    show("sampler: sound", (bias, surprise.ROUNDING_PER_TOKEN))
-    show("sampler: temperature 1.1 in place of 1", (gap(rounded / 1.1, policy), surprise.ROUNDING_PER_TOKEN))
+    margins.add("sampler: sound", bias, surprise.ROUNDING_PER_TOKEN)
+    margins.add("sampler: temperature 1.1 in place of 1", gap(rounded / 1.1, policy), surprise.ROUNDING_PER_TOKEN)
 
 
 def measure(precision: str) -> None:
-    prompt, responses = sampled_group()
-    print(precision, flush=True)
-    with tempfile.TemporaryDirectory() as folder:
-        trainer = trainer_for(precision, prompt, responses, folder)
-        trainer.remove_callback(PrinterCallback)
-        with GpuRounding():
-            for check in (padding_probe, gradient_check, sampler_check):
-                check(trainer, prompt, responses)
-
-
-def with_vllm(overrides: list[str]) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        data = Path(folder, "questions.json")
-        data.write_text(json.dumps([{"question": QUESTION, "answer": "5"}]))
-        settings = f"""
-            --config gsm8k_lora --model_name_or_path {MODEL} --dataset_name {data} --eval_strategy no
-            --num_generations 4 --responses_per_step 4 --per_device_train_batch_size 1 --max_completion_length 24
-            --max_prompt_length 96 --activation_checkpointing false --use_vllm true --vllm_mode colocate
-            --vllm_max_model_length 256 --vllm_engine_kwargs {{"enforce_eager":true,"dtype":"bfloat16"}}
-        """
-        cli.main(["check", *settings.split(), *overrides])
+    margins = Margins(precision)
+    for question in QUESTIONS:
+        prompt, responses = sampled_group(question)
+        with tempfile.TemporaryDirectory() as folder:
+            trainer = trainer_for(precision, prompt, responses, folder)
+            trainer.remove_callback(PrinterCallback)
+            with GpuRounding(tf32=precision == "tf32"):
+                for check in (padding_probe, gradient_check, sampler_check):
+                    check(trainer, prompt, responses, margins)
+    margins.show()
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["vllm"]:
-        with_vllm(sys.argv[2:])
-    else:
-        for name in sys.argv[1:] or PRECISIONS:
-            measure(name)
+    for name in sys.argv[1:] or PRECISIONS:
+        measure(name)
