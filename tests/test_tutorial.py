@@ -3,6 +3,7 @@ import json
 import re
 import runpy
 import shlex
+import subprocess
 import sys
 from pathlib import Path
 
@@ -101,3 +102,9 @@ def test_the_notebook_survives_the_stop_button_and_a_recycled_machine(hub, tmp_p
     assert [entry["step"] for entry in log("runs/my_run") if "loss" in entry] == [1, 2, 3, 4, 5, 6]
     assert Path("train.csv").read_text() == own_data and not any("\r" in text for text in texts if "step 6: " in text)
     tutorial.check_upload(hub)
+
+
+def test_the_tutorials_runner_starts_before_any_package_is_installed():
+    runner = ROOT / "tests/helpers/tutorial.py"
+    started = subprocess.run([sys.executable, "-S", runner, "--help"], capture_output=True, text=True)
+    assert started.returncode == 0, started.stderr

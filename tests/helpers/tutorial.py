@@ -15,8 +15,6 @@ import sys
 import time
 from pathlib import Path
 
-from mock_hub import MockHub
-
 NOTEBOOK = Path(__file__).parents[2] / "examples/tutorial.ipynb"
 REPOSITORY = "user/my-math-model"
 SIZES = {
@@ -172,6 +170,15 @@ def _open_the_notebook(sources, clone, hub, data):
     check_upload(hub)
 
 
+def _start_the_hub():
+    from mock_hub import MockHub
+
+    hub = MockHub()
+    os.environ |= {"HF_ENDPOINT": hub.url, "HF_HOME": os.path.abspath("hf"), "HF_TOKEN": "hf_not_a_real_token"}
+    os.environ |= {f"HF_HUB_DISABLE_{name}": "1" for name in ("TELEMETRY", "UPDATE_CHECK", "XET")}
+    return hub
+
+
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("package", help="what the first command installs")
@@ -182,9 +189,6 @@ def main():
     parser.add_argument("--jupyter", action="store_true", help="afterwards, run the notebook in a Jupyter kernel")
     options = parser.parse_args()
 
-    hub = MockHub()
-    os.environ |= {"HF_ENDPOINT": hub.url, "HF_HOME": os.path.abspath("hf"), "HF_TOKEN": "hf_not_a_real_token"}
-    os.environ |= {f"HF_HUB_DISABLE_{name}": "1" for name in ("TELEMETRY", "UPDATE_CHECK", "XET")}
     write_gsm8k(*options.data)
     model = options.model or os.path.abspath("guesser")
     sources = cells(model, options.response_tokens)
@@ -194,6 +198,7 @@ def main():
 
     run_command(f"pip install {options.package} trackio")
     assert Path(shutil.which("vlnorm")).is_relative_to(sys.prefix)
+    hub = _start_the_hub()
     if not options.model:
         save_guessing_model(model)
     run_cells(sources, run_command, _run_python)
