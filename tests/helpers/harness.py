@@ -81,11 +81,6 @@ def questions(count):
     return Dataset.from_dict({"prompt": [str(n) for n in range(count)], "number": list(range(count))})
 
 
-def odd_first_token(completion_ids, **_):
-    """A reward that gives any model a signal."""
-    return [float(ids[0] % 2) for ids in completion_ids]
-
-
 def make_trainer(model, folder, script=None, trainer_class=VLNormGRPOTrainer, prompts=3, extras=None, **options):
     """One plain SGD step over one generation batch of three groups, unless `options` say otherwise."""
     settings = {

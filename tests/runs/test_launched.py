@@ -38,7 +38,7 @@ def test_check_passes_under_sharding(small_run, config):
 def test_check_passes_under_deepspeed_though_float16_overflows(small_run, config):
     sizes = ["--max_completion_length", 40, "--max_prompt_length", 40, "--responses_per_step", 16]
     large_advantages = ["--scale_rewards", "none", "--reward_weights", 100, "--vl_max_length", 8]
-    rewards = ["--reward_funcs", "harness.odd_first_token"]
+    rewards = ["--reward_funcs", "engine.odd_sum"]
     options = [*sizes, *large_advantages, *rewards, "--fp16", "true", "--bf16", "false"]
     out = launch(config, "distributed_worker", "check", *small_run, *options).stdout
     assert re.search(r"gradient +ok", out) and "overflowed float16" in " ".join(out.split())
