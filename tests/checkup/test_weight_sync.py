@@ -1,6 +1,5 @@
 """The check of vLLM's weights, beside a stand-in for an engine. tests/sampling/test_vllm.py has a real one."""
 
-import copy
 import random
 from types import SimpleNamespace
 
@@ -28,10 +27,11 @@ def group_of(model, rng, size=4):
 def test_an_engine_that_holds_float32_weights_in_16_bits_is_not_blamed(tiny, tmp_path, monkeypatch):
     trainer = make_trainer(tiny, tmp_path, optim="adamw_torch", learning_rate=0.0)
     trainer.train()
-    rng = random.Random(0)
+    engine, rng = load(tiny), random.Random(0)
 
     def sample_and_score(rows):
-        return group_of(copy.deepcopy(trainer.model).bfloat16().float(), rng)
+        engine.load_state_dict({name: weight.bfloat16() for name, weight in trainer.model.state_dict().items()})
+        return group_of(engine, rng)
 
     config = SimpleNamespace(model_config=SimpleNamespace(dtype=torch.bfloat16))
     llm = SimpleNamespace(llm_engine=SimpleNamespace(vllm_config=config))
