@@ -23,9 +23,9 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, PrinterCallback
 from vlnorm_trl.checkup import formula
 from vlnorm_trl.checkup.gradient import compare
 from vlnorm_trl.ranks import Ranks
+from vlnorm_trl.rounding import allowed_difference, rounding_differently
 from vlnorm_trl.sampling import surprise
 from vlnorm_trl.update.forward import Forward
-from vlnorm_trl.update.rounding import allowed_difference, rounding_differently
 
 PRECISIONS = ("float32", "tf32", "bfloat16")
 LENGTHS = (12, 32, 20, 26)  # at which a group's responses are cut

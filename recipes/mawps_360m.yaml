@@ -1,11 +1,9 @@
 # One-step word problems (MAWPS) on SmolLM2-360M-Instruct, with LoRA, on a CPU or a GPU
-# python scripts/get_word_problems.py
 # vlnorm train --config mawps_360m
 # docs/word-problems.md has the scores to expect.
 model_name_or_path: HuggingFaceTB/SmolLM2-360M-Instruct
 task: math
-dataset_name: word_problems/mawps_train.jsonl
-eval_datasets: word_problems/mawps_test.jsonl
+dataset_name: public:mawps
 chat_prompts: true
 system_prompt: You solve math problems.
 # This model writes an `Answer:` line far more readily than a box.

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy
 import torch
 from torch.nn.functional import pad
 
@@ -113,3 +114,8 @@ def has_images(row: Row) -> bool:
     contents = [message.get("content") for message in messages]
     parts = [part for content in contents if isinstance(content, list) for part in content]
     return any(part.get("type") != "text" for part in parts)
+
+
+def to_device(values: numpy.ndarray, device: torch.device) -> torch.Tensor:
+    """Without making the host wait for the device."""
+    return torch.from_numpy(values).to(device, non_blocking=True)

@@ -138,9 +138,12 @@ class VLNormGRPOConfig(StoredWithoutSecrets, GRPOConfig):
         regroup_by_tokens (`bool`, *optional*, defaults to `True`):
             Pack an optimizer step's rows into micro-batches by tokens, balanced across devices.
         max_tokens_per_pass (`int`, *optional*):
-            The most tokens in such a micro-batch. The default is `per_device_train_batch_size` times the longest row.
+            The most tokens in such a micro-batch, where a shared prefix counts once. The default is
+            `per_device_train_batch_size` times the longest row.
         trim_padding (`bool`, *optional*, defaults to `True`):
             Drop left padding, and run the LM head on response tokens only.
+        share_prefixes (`bool`, *optional*, defaults to `True`):
+            Run the model once on what rows have in common: a group's prompt, or a system prompt that all share.
         read_prompts_once (`bool`, *optional*, defaults to `True`):
             Read a generation batch's rows from the data set once, rather than once for each micro-batch.
         retire_finished_rows (`bool`, *optional*, defaults to `True`):
@@ -207,6 +210,7 @@ class VLNormGRPOConfig(StoredWithoutSecrets, GRPOConfig):
         None, "Tokens in a micro-batch. Default: per_device_train_batch_size times the step's longest row."
     )
     trim_padding: bool = _option(True, "Drop left padding, and run the LM head on response tokens only.")
+    share_prefixes: bool = _option(True, "Run the model once on a prompt, or a part of one, that rows share.")
     read_prompts_once: bool = _option(True, "Read a generation batch's rows once, not once for each micro-batch.")
     retire_finished_rows: bool = _option(True, "Without vLLM, stop decoding a row once it has ended.")
     share_prefill: bool = _option(True, "Without vLLM, read each prompt once for its whole group.")

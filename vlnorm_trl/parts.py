@@ -7,6 +7,7 @@ from typing import Protocol
 from .batches import Row
 from .policy.learning import LearningChecks
 from .policy.saved_adapter import SavedAdapter
+from .prefixes.sharing import PrefixSharing
 from .publishing.publisher import Publisher
 from .ranks import Ranks
 from .runs.checkpoints import Checkpoints
@@ -25,6 +26,7 @@ from .trl_internals.overrides import FindOverride
 from .update.forward import Forward
 from .update.loss import WeightsWatch
 from .update.step import StepPlan, Update
+from .update.step_meter import StepMeter
 
 
 class QuestionLog(Protocol):
@@ -47,6 +49,7 @@ class Parts:
     # The model that was handed in
     learning_checks: LearningChecks
     saved_adapter: SavedAdapter
+    prefix_sharing: PrefixSharing
 
     # From prompts to scored rollouts
     sampler: Sampler
@@ -60,6 +63,7 @@ class Parts:
     forward: Forward
     update: Update
     step_plan: StepPlan | None = None  # what `update` has decided for the optimizer step under way
+    step_meter: StepMeter
     weights_watch: WeightsWatch
 
     # The run around them

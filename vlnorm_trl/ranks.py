@@ -13,6 +13,7 @@ from accelerate import Accelerator
 from accelerate.logging import MultiProcessAdapter
 from accelerate.utils import gather_object
 from torch.distributed import distributed_c10d
+from torch.distributed.tensor import DTensor
 
 from .errors import first_line
 
@@ -40,12 +41,16 @@ class Ranks:
         size = len(rows) // self.count
         return rows[self.index * size :][:size]
 
-    def all_ranks_agree(self, reason: str | None, fallback: str | None = None) -> bool:
+    def no_rank_objects(self, reason: str | None, fallback: str | None = None) -> bool:
         """True if no rank has a `reason` against. Otherwise `fallback`, what happens instead, is logged once."""
+        return not self.first_objection(reason, fallback)
+
+    def first_objection(self, reason: str | None, fallback: str | None = None) -> str | None:
+        """The `reason` of the first rank that has one. All ranks must call it."""
         reason = next(filter(None, gather_object([reason])), None)
         if reason and fallback:
             self.warn_once(f"{fallback}, because of {reason}.")
-        return not reason
+        return reason
 
     @contextmanager
     def all_ranks_wait_for_main(self, event: str) -> Iterator[None]:
@@ -77,3 +82,11 @@ class Ranks:
         if self.count > 1:
             # Gloo's threads cannot be joined, and one that frees its last tensors as Python exits aborts the process.
             time.sleep(0.5)
+
+
+def is_sharded(model: torch.nn.Module) -> bool:
+    """Whether a forward pass needs all ranks."""
+    return any(
+        isinstance(parameter, DTensor) or hasattr(parameter, "ds_id") or hasattr(parameter, "_fsdp_flattened")
+        for parameter in model.parameters()
+    )

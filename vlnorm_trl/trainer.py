@@ -38,6 +38,8 @@ from .parts import Parts
 from .policy import reference, repairs
 from .policy.learning import LearningChecks
 from .policy.saved_adapter import SavedAdapter
+from .prefixes.models import rope_limit
+from .prefixes.sharing import PrefixSharing
 from .publishing.publisher import Publisher
 from .ranks import Ranks
 from .runs import machine
@@ -71,7 +73,8 @@ from .trl_internals.overrides import ReliesOn, find_override
 from .update import loss
 from .update.forward import Forward
 from .update.loss import WeightsWatch
-from .update.step import PackedMicroBatch, Update
+from .update.step import PackedMicroBatch, StepPlan, Update
+from .update.step_meter import StepMeter
 from .weights import aggregation_weights, weight_metrics
 
 
@@ -263,6 +266,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         parts.prompt_loading = PromptLoading(args)
         parts.completion_logs = CompletionLogs()
         parts.clock = Clock()
+        parts.step_meter = StepMeter()
         parts.stop_request = StopRequest()
         parts.publisher = Publisher(args, lambda message: parts.ranks.warn_once(message))
 
@@ -285,11 +289,12 @@ class VLNormGRPOTrainer(RunLifecycle):
         refusals.check_loaded_model(args, self.model)
         parts.learning_checks = LearningChecks(args, self.accelerator, ranks, self._tokenizer)
         parts.saved_adapter = SavedAdapter(self.model, ranks, self._tokenizer)
+        parts.prefix_sharing = PrefixSharing(self.model, args, self._is_vlm)
 
         # From rollouts to a gradient
         pad_id = self._tokenizer.pad_token_id
-        parts.forward = Forward(self.model, args, self.accelerator, ranks, pad_id, self._is_vlm)
-        parts.update = Update(args, self.accelerator, ranks, parts.forward)
+        parts.forward = Forward(self.model, args, self.accelerator, ranks, pad_id, self._is_vlm, parts.prefix_sharing)
+        parts.update = Update(args, self.accelerator, ranks, parts.forward, rope_limit(self.model))
         parts.weights_watch = WeightsWatch()
 
         # From prompts to scored rollouts. What a subclass may still change is handed over as a function.
@@ -308,6 +313,7 @@ class VLNormGRPOTrainer(RunLifecycle):
             args,
             ranks,
             engine,
+            parts.prefix_sharing,
             stop_rules=self.__stop_rules,
             text_turn=self.__text_turn,
             tokenize=lambda rows: self._tokenize_prompts([row["prompt"] for row in rows])[0],
@@ -390,26 +396,48 @@ class VLNormGRPOTrainer(RunLifecycle):
         ```
         """
         parts = self._vlnorm
-        plan = parts.step_plan
-        if plan is None or plan.step != self.state.global_step:
-            plan = parts.step_plan = parts.update.decide(
-                self.state.global_step,
-                reason_against_packing=self.__reason_against_packing(),
-                reason_against_deferring=parts.find_override(ReliesOn.SKIPPING_LOGPS),
-                has_kl=self.beta != 0,
-            )
-        if not plan.packs_rows:
-            value = super().training_step(model, inputs, num_items_in_batch)
-            parts.weights_watch.report(parts.ranks.warn_once)
-            return value
+        with parts.step_meter.timing("update", starts_the_clock=True):
+            plan = parts.step_plan
+            if plan is None or plan.step != self.state.global_step:
+                plan = parts.step_plan = self.__begin_step()
+            if plan.packs_rows:
+                value = self.__packed_micro_step(plan, model, inputs, num_items_in_batch)
+            else:
+                value = self.__unpacked_micro_step(model, inputs, num_items_in_batch)
+        if self.accelerator.sync_gradients:
+            saved, tokens = map(sum, zip(*gather_object([parts.prefix_sharing.take_counts()]), strict=True))
+            record(self._metrics["train"], parts.step_meter.take_metrics() | {"shared_tokens": saved / max(1, tokens)})
+        return value
 
+    def __begin_step(self) -> StepPlan:
+        parts = self._vlnorm
+        parts.prefix_sharing.take_counts()  # an evaluation's
+        return parts.update.decide(
+            self.state.global_step,
+            reason_against_packing=self.__reason_against_packing(),
+            reason_against_deferring=parts.find_override(ReliesOn.SKIPPING_LOGPS),
+            has_kl=self.beta != 0,
+        )
+
+    def __packed_micro_step(
+        self, plan: StepPlan, model: torch.nn.Module, inputs: list[Row], num_items_in_batch: Any
+    ) -> torch.Tensor:
+        """Hold TRL's micro-batch back. At the step's last one, pack all their rows anew and run them."""
         model.train()
         if callable(getattr(self.optimizer, "train", None)):
             self.optimizer.train()
         micro_batch = self._prepare_inputs(inputs)  # stages 1 to 4, if a new batch is due
         self._step += 1
         forward_and_backward = partial(Trainer.training_step, self, model, num_items_in_batch=num_items_in_batch)
-        return parts.update.step(plan, micro_batch, model, forward_and_backward, self._metrics["train"])  # 5 and 6
+        return self._vlnorm.update.step(plan, micro_batch, model, forward_and_backward, self._metrics["train"])
+
+    def __unpacked_micro_step(self, model: torch.nn.Module, inputs: list[Row], num_items_in_batch: Any) -> torch.Tensor:
+        """Run TRL's micro-batch as it is, and at once."""
+        step_times = list(self._metrics["train"].get("step_time", ()))
+        value = super().training_step(model, inputs, num_items_in_batch)
+        self._metrics["train"]["step_time"] = step_times  # we log that one ourselves, with its parts
+        self._vlnorm.weights_watch.report(self._vlnorm.ranks.warn_once)
+        return value
 
     def _prepare_inputs(self, generation_batch: Any) -> Batch:
         """Return the next micro-batch. TRL makes a generation batch when it needs one, and cuts it up."""
@@ -423,7 +451,10 @@ class VLNormGRPOTrainer(RunLifecycle):
 
         previous_batch = self._buffered_inputs
         defers_old_logps = plan is not None and plan.defers_old_logps
-        with swaps.batch_made_by(self, partial(self.__make_generation_batch, skip_logps=defers_old_logps)):
+        with (
+            parts.step_meter.timing("sampling"),
+            swaps.batch_made_by(self, partial(self.__make_generation_batch, skip_logps=defers_old_logps)),
+        ):
             inputs = super()._prepare_inputs(generation_batch)
         if not parts.forward.findings.is_checked:  # the batch came from a checkpoint, or from a subclass's own sampling
             self.__check_forward(*batches.unpadded(inputs))
@@ -463,7 +494,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         recorder = recording.current or recording.new_recorder()
         batch = recording.batch_under(recorder, super()._generate_and_score_completions, inputs)
         batch["advantages"] = self.__without_rounding_noise(batch["advantages"])
-        if recording.current and parts.ranks.all_ranks_agree(parts.find_override(ReliesOn.WEIGHING_ONCE)):
+        if recording.current and parts.ranks.no_rank_objects(parts.find_override(ReliesOn.WEIGHING_ONCE)):
             return batch
         return self.__weigh(batch)  # for a caller who reads or scales the weights. They are made again after any edits
 
@@ -522,7 +553,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         loss_reads_them = self.vllm_importance_sampling_correction or self.off_policy_mask_threshold is not None
         if loss_reads_them or self.rollout_func:
             return True
-        return not self._vlnorm.ranks.all_ranks_agree(self._vlnorm.find_override(ReliesOn.SKIPPING_SAMPLER_LOGPS))
+        return not self._vlnorm.ranks.no_rank_objects(self._vlnorm.find_override(ReliesOn.SKIPPING_SAMPLER_LOGPS))
 
     def __intended_sampler_differences(self) -> list[str]:
         override = self._vlnorm.find_override(ReliesOn.OUR_FORWARD_PASS)
@@ -544,7 +575,8 @@ class VLNormGRPOTrainer(RunLifecycle):
         if parts.question_log and self.model.training:  # every row that is trained on comes here, whoever drew it
             parts.question_log.note(inputs)
         thinking = still_thinking(prompts, completion_ids_list, self.__render_prompt, self._tokenizer)
-        with swaps.checked_rewards(self, check_rewards, {"starts_in_think": thinking} if any(thinking) else {}):
+        offered = {"starts_in_think": thinking} if any(thinking) else {}
+        with parts.step_meter.timing("rewards"), swaps.checked_rewards(self, check_rewards, offered):
             rewards = super()._calculate_rewards(inputs, prompts, completions, completion_ids_list)
         on_host = rewards.cpu()
         parts.task_rewards.learn_from(on_host)
@@ -604,7 +636,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         group_size = self.num_generations if self.model.training else self.num_generations_eval
         names_advantages = "advantages" in inspect.signature(self.response_weights).parameters
         override_asks = names_advantages and self._vlnorm.find_override(ReliesOn.NAMED_AGGREGATION)
-        if self._vlnorm.ranks.all_ranks_agree(override_asks or None) and self.args.aggregation != "balanced":
+        if self._vlnorm.ranks.no_rank_objects(override_asks or None) and self.args.aggregation != "balanced":
             return self.response_weights(lengths, group_size)
         advantages = loss.gather_advantages(batch)
         self.__advantages_being_weighed = advantages  # for an override that calls `super()` without them
@@ -630,7 +662,11 @@ class VLNormGRPOTrainer(RunLifecycle):
     # 6. Loss: `_compute_loss` is at the top. This is its forward pass
 
     def _get_per_token_logps_and_entropies(self, model: torch.nn.Module, *args: Any, **kwargs: Any) -> Any:
-        with self._vlnorm.forward.through(model, self._vlnorm.find_override(ReliesOn.OUR_FORWARD_PASS)) as forward:
+        parts = self._vlnorm
+        override = parts.find_override(ReliesOn.OUR_FORWARD_PASS)
+        with parts.step_meter.timing("update"), parts.forward.through(model, override) as forward:
+            if kwargs.get("batch_size") and kwargs.get("sampling_mask") is None and len(args) > 1 and not override:
+                kwargs["batch_size"] = parts.forward.rows_at_once(model, args[0], args[1], kwargs["batch_size"])
             results = super()._get_per_token_logps_and_entropies(forward, *args, **kwargs)
         # The LM head may lie on another device than the batch.
         return tuple(part.to(self.accelerator.device) if torch.is_tensor(part) else part for part in results)

@@ -12,7 +12,8 @@ from functools import partial
 
 import pytest
 import torch
-from harness import questions, relative_error, save_tiny_model
+from harness import logged, questions, relative_error, save_tiny_model
+from datasets import Dataset
 from peft import LoraConfig
 from transformers import TrainerCallback
 
@@ -76,7 +77,12 @@ class Doubled(VLNormGRPOTrainer):
         return 2 * super().compute_loss(*args, **kwargs)
 
 
+LONG_PROMPTS = Dataset.from_list([{"prompt": "1+2=3," * 15 + str(n), "number": n} for n in range(8)])
+SHARED = {"extras": {"train_dataset": LONG_PROMPTS}, "beta": 0.1}
 CASES = {
+    "shared prefixes": SHARED,
+    "shared prefixes, fp16": SHARED | {"fp16": True, "activation_checkpointing": True},
+    "shared prefixes, spread": SHARED | {"model_init_kwargs": device_map(2, SECOND)},
     "plain": {},
     "reference model": {"beta": 0.1, "aggregation": "grpo", "loss_type": "cispo", "epsilon_high": 5.0},
     "dynamic sampling": {"dynamic_sampling": True, "aggregation": "dapo", "max_rows_per_generate": 8},
@@ -98,7 +104,8 @@ CASES = {
 def test_it_samples_and_makes_the_update_of_the_cpu(tmp_path, case):
     model = save_tiny_model("qwen2", tmp_path / "model", tie_word_embeddings=case == "spread, tied")
     build = partial(trainer_on, model=model, folder=tmp_path, **CASES[case])
-    update(build(FIRST, max_steps=1))
+    update(sampling := build(FIRST, max_steps=1))
+    assert "shared" not in case or logged(sampling, "shared_tokens")[0] > 0.8
     expected = update(build("cpu", scripted=True, fp16=False, model_init_kwargs=None))
     assert relative_error(update(build(FIRST, scripted=True)), expected) < (0.1 if "16" in case else 1e-4)
 

@@ -27,6 +27,8 @@ SCENARIOS = {
     # The second rank has only zero advantages, and three rows cannot be shared out evenly.
     "idle_rank": ({"rewards": [[1, 0, 0, 1], [0] * 4, [1] * 4], "truncated": {(0, 1)}}, range(3), TWICE),
     "dynamic": (ONLY_SOME, KEPT, {**TWICE, "dynamic_sampling": True, "dynamic_sampling_backoff": True}),
+    # The reference model and the sampling policy score all of a rank's rows at once.
+    "shared_prefixes": ({"system": 90}, range(3), {**TWICE, "beta": 0.3, "activation_checkpointing": True}),
     # The middle group lies on both ranks.
     "prompt_mean": ({"truncated": {(0, 1)}}, range(3), {"aggregation": "prompt_mean"}),
     "balanced": ({"truncated": {(0, 1)}}, range(3), {"aggregation": "balanced"}),
@@ -109,10 +111,12 @@ def check_updates(model, folder):
     common = {"per_device_train_batch_size": 2, "responses_per_step": 12}
     common |= {"use_cpu": False, "ddp_backend": "gloo"} if deepspeed else {}
 
+    shared_tokens = {}
     for name, (script, prompts, options) in SCENARIOS.items():
         trainer = make_trainer(model, folder / name, script, prompts=12 if prompts is KEPT else 3, **common, **options)
         trainer.train()
         trainer.save_model()
+        shared_tokens[name] = logged(trainer, "shared_tokens")[0]
 
     for name, options in UNEVEN.items():
         trainer = make_trainer(model, folder / name, extras={"rollout_func": env_mask_on_one_rank}, **common, **options)
@@ -123,6 +127,7 @@ def check_updates(model, folder):
     trainer = make_trainer(model, folder / "eval", SCRIPT, extras={"eval_dataset": SETS}, **common, **evaluation)
     trainer.train()
     results = {"processes": trainer.accelerator.num_processes, "backend": trainer.accelerator.distributed_type.value}
+    results["shared_tokens"] = shared_tokens
     results["eval"] = next(entry for entry in trainer.state.log_history if "eval_avg@4" in entry)
 
     def poison_first_step(module, inputs, output):

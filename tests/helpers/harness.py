@@ -22,6 +22,7 @@ SPEED_UPS = (
     "trim_padding",
     "retire_finished_rows",
     "share_prefill",
+    "share_prefixes",
     "read_prompts_once",
 )
 ALL_OFF = dict.fromkeys(SPEED_UPS, False)
@@ -31,7 +32,7 @@ def save_tiny_model(kind, folder, **sizes):
     transformers.set_seed(0)
     sizes = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2, **sizes}
     if kind != "gpt2":
-        sizes |= {"intermediate_size": 32, "num_key_value_heads": 1}
+        sizes = {"intermediate_size": 32, "num_key_value_heads": 1} | sizes
     config = transformers.AutoConfig.for_model(
         kind, vocab_size=264, eos_token_id=END, bos_token_id=END, initializer_range=0.2, **sizes
     )
@@ -44,14 +45,14 @@ def load(folder):
     return transformers.AutoModelForCausalLM.from_pretrained(folder).eval()
 
 
-def response(number, member, lengths=LENGTHS, rewards=REWARDS, truncated=(), tool_output=False):
-    """Response `member` to prompt `number`. Its first token is its reward."""
+def response(number, member, lengths=LENGTHS, rewards=REWARDS, truncated=(), tool_output=False, system=0):
+    """Response `member` to prompt `number`. Its first token is its reward. All prompts share `system` tokens."""
     rng = random.Random(number * 100 + member)
     length, reward = lengths[number % len(lengths)][member], rewards[number % len(rewards)][member]
     cut = (number, member) in truncated
     ids = [RIGHT if reward else WRONG, *(rng.randrange(3, 200) for _ in range(length - 2)), 7 if cut else END]
     return {
-        "prompt": [200 + number, *range(10, 11 + 3 * (number % 3))],
+        "prompt": [*range(30, 30 + system), 200 + number, *range(10, 11 + 3 * (number % 3))],
         "ids": ids,
         "reward": float(reward),
         "own_tokens": [int(not (tool_output and 1 <= position < length // 2)) for position in range(length)],

@@ -49,6 +49,7 @@ def test_two_ranks_make_the_update_of_the_formula(tiny, tmp_path, config):
     errors["one rank has its own loss"] = error("own_loss", first)
     print(config, errors)
     assert all(value < 1e-4 for value in errors.values()), errors
+    assert results["shared_tokens"]["shared_prefixes"] > 0.5 and results["shared_tokens"]["plain"] == 0
     assert results["skipped_steps"] == [1, 1]
     assert results["passes_with_own_loss"] == []
     # Three rows cannot be shared out evenly, so a rank has a filler micro-batch.

@@ -250,7 +250,8 @@ def test_rows_without_gradient_are_skipped_but_a_subclass_loss_sees_them(tiny, t
             return super()._compute_loss(model, inputs)
 
     def rows_run(trainer_class):
-        trainer, seen = make_trainer(tiny, tmp_path, SOME_MASKED, trainer_class, num_iterations=2), []
+        trainer = make_trainer(tiny, tmp_path, SOME_MASKED, trainer_class, num_iterations=2, share_prefixes=False)
+        seen = []
         trainer.model.get_input_embeddings().register_forward_hook(lambda _, ids, out: seen.append(len(ids[0])))
         trainer.train()
         return sum(seen[3:])  # after the three forward passes that check the fast forward pass

@@ -11,8 +11,8 @@ from harness import load, save_tiny_model
 from trl.trainer.utils import add_fused_lm_head
 
 from vlnorm_trl.ranks import Ranks
+from vlnorm_trl.rounding import allowed_difference
 from vlnorm_trl.update.forward import Forward
-from vlnorm_trl.update.rounding import allowed_difference
 
 DRAW = random.Random(0)
 PROMPTS = [DRAW.choices(range(3, 200), k=length) for length in (30, 19)]

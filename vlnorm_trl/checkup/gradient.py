@@ -9,10 +9,10 @@ import torch
 from accelerate.utils import gather_object
 
 from ..batches import loss_mask, unpadded
+from ..rounding import allowed_difference, rounding_differently
 from ..sampling.rollouts import Rollout
 from ..trainer import VLNormGRPOTrainer
 from ..trl_internals.state import micro_batches
-from ..update.rounding import allowed_difference, rounding_differently
 from . import formula
 from .finding import Finding
 from .stepper import Stepper
@@ -101,8 +101,8 @@ def check_gradient(
     if overflowed:
         result += ". The step overflowed float16, so it was taken again without skipping or regrouping rows"
     cure = (
-        "The update is not the formula's. Do not train. Find the cause by turning off `trim_padding`, "
-        "`regroup_by_tokens` and `skip_zero_gradient_rows` or by another accelerate config, and report it."
+        "The update is not the formula's. Do not train. Find the cause by turning off `share_prefixes`, "
+        "`trim_padding`, `regroup_by_tokens` and `skip_zero_gradient_rows` or by another accelerate config, and report it."
     )
     if type(trainer) is not VLNormGRPOTrainer:
         cure += f" If {type(trainer).__name__} changes the loss on purpose, that is the cause: check without it."

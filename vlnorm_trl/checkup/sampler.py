@@ -9,11 +9,11 @@ from accelerate.utils import gather_object
 
 from ..batches import Row
 from ..policy.tensors import local_shard
+from ..rounding import allowed_difference, rounding_differently
 from ..sampling import surprise
 from ..sampling.rollouts import Rollout
 from ..trainer import VLNormGRPOTrainer
 from ..trl_internals import state
-from ..update.rounding import allowed_difference, rounding_differently
 from . import formula
 from .finding import Finding
 from .stepper import Stepper

@@ -59,6 +59,7 @@ class Trial(TrainerCallback):
         trainer = self._trainer
         self.step_seconds.append(time.perf_counter() - self._step_started)
         if state.global_step == 1:
+            self.findings["prefixes"] = self._prefixes()
             self._announce("Computing the gradient again, one response at a time")
             self.findings["gradient"] = check_gradient(trainer, self._stepper, self.rollouts, self._users_weights)
             self.findings["sampler"] = sampler.check_distribution(trainer, self._local_rollouts)
@@ -73,6 +74,11 @@ class Trial(TrainerCallback):
                     trainer, self._stepper, self.rollouts, self._first_row
                 )
             control.should_training_stop = True
+
+    def _prefixes(self) -> Finding:
+        saved = state.metrics(self._trainer)["shared_tokens"]  # empty if a subclass's step never calls ours
+        of_step = f". With sampling, sharing saved {saved[-1]:.0%} of the step's tokens" if saved else ""
+        return Finding(f"the update ran on {state.forward_layout(self._trainer)}{of_step}")
 
     def _announce(self, stage: str) -> None:
         """On a large model each stage takes minutes, and silence would look like a hang."""
@@ -150,7 +156,7 @@ class Trial(TrainerCallback):
             rows = max(1, args.max_tokens_per_pass // tokens)
         ones = partial(torch.ones, device=args.device)
         batch = {
-            "prompt_ids": ones(rows, self._longest_prompt).long(),
+            "prompt_ids": ones(rows, self._longest_prompt).cumsum(0).long() % 100,  # rows that share nothing
             "prompt_mask": ones(rows, self._longest_prompt).long(),
             "completion_ids": ones(rows, longest_response).long(),
             "completion_mask": ones(rows, longest_response).long(),

@@ -6,6 +6,7 @@ from argparse import Namespace
 from dataclasses import fields
 from typing import Any
 
+from ..data import templates
 from ..data.files import dataset_records
 from ..data.reader import TaskData
 from ..data.sources import Source
@@ -40,8 +41,8 @@ def run(options: Namespace) -> None:
     first = data.dataset[0]
     lines = [f"{data.name}: {len(data.places):,} rows", "", "Columns:"]
     lines += [f"  {name} <- {path}" for name, path in data.columns.items()]
-    if data.template_columns:
-        lines.append(f"  filled into the template: {', '.join(data.template_columns)}")
+    warnings = [note for note in data.notes if not note.startswith(templates.SUMMARY)]
+    lines += [f"  {note}" for note in data.notes if note not in warnings]
     if passed := [_with_other_spellings(name, data) for name in first if name != "prompt"]:
         lines.append(f"  passed to rewards: {', '.join(passed)}")
     origin = "from the data" if "prompt" in data.columns else "from the template"
@@ -49,7 +50,7 @@ def run(options: Namespace) -> None:
     lines += [f"Its {name}: {first[name]}" for name in task.definition.reward_fields]
     if form:
         lines.append(f"Responses must write it as: {form}")
-    lines += ["", "Warnings:", *(f"  {note}" for note in data.notes or ["none"])]
+    lines += ["", "Warnings:", *(f"  {note}" for note in warnings or ["none"])]
     print(printable("\n".join(lines)))
 
 

@@ -25,9 +25,8 @@ CANDIDATES = {
 
 def lookup(record: Any, path: str) -> Any:
     """The value at a dotted path, whatever the letter case of the keys. None if it is missing or blank."""
-    if isinstance(record, dict) and path in record:
-        value = record[path]
-    else:
+    value = _step_into(record, path)  # a column's own name may have a dot
+    if value is None and "." in path:
         value = record
         for step in path.split("."):
             value = _step_into(value, step)

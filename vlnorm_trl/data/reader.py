@@ -113,7 +113,7 @@ class TaskData:
 def read(
     source: Source,
     task: Task,
-    template: str | None = None,
+    template: templates.Prompt | None = None,
     chat: bool = False,
     exact_split: bool = False,
     *,
@@ -141,6 +141,7 @@ def read(
     samples = [record for _, record in head]
     columns = layouts.find_fields(task, samples[:LAYOUT_SAMPLE_ROWS], source.columns, source.name)
     chat = chat or any(key in IMAGE_COLUMNS for record in samples for key in top_level(record))  # TRL needs messages
+    chat = chat or isinstance(template, list)
     if template is None:
         prompter = templates.of_fields(task.default_template(chat, answer_form), task)
         columns = layouts.without_template(task, columns, source.columns, has_environment)

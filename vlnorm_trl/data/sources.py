@@ -1,9 +1,9 @@
-"""From a path, a Hub id or a generator's name to raw records."""
+"""From a path, a Hub id or the name of a shipped set to raw records."""
 
 import glob
 import itertools
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from huggingface_hub import hf_hub_download
 
 from ..errors import InputError, first_line, nearest
 from ..publishing.hub import check_reachable
+from . import public_sets
 from .files import SUFFIXES, dataset_records, file_records, suffix
 from .puzzles import distinct_puzzles
 from .text_formats import Record
@@ -58,6 +59,8 @@ def open_records(
         records = dataset_records(_choose_split(source.loaded, source.name, split, exact_split))
     elif source.name.startswith("generated:"):
         records = _generated(source.name, split)
+    elif source.name.startswith("public:"):
+        records = _numbered(_choose_split(public_sets.splits_of(source.name), source.name, split, exact_split))
     elif files := _named_files(source):
         if exact_split and not (start or stop):
             raise MissingSplit(f"{source.name} is one set of rows, and has no split `{split}`.")
@@ -104,9 +107,7 @@ def _records_of_files(files: list[Path], known_columns: Collection[str], notes: 
 
 def _generated(name: str, split: str) -> Iterator[Record]:
     if name == "generated:words" and split in WORD_PROBLEMS:
-        return (
-            (f"row {n}", row) for n, row in enumerate(word_problems(WORD_PROBLEMS[split], split == "test"), start=1)
-        )
+        return _numbered(word_problems(WORD_PROBLEMS[split], split == "test"))
     sizes = name.removeprefix("generated:").split(",")
     if not set(sizes) <= {"3", "4"} or split not in GENERATED_ROWS:
         raise InputError(
@@ -114,7 +115,11 @@ def _generated(name: str, split: str) -> Iterator[Record]:
             "test."
         )
     puzzles = distinct_puzzles(GENERATED_ROWS[split], [int(size) for size in sizes], held_out=split == "test")
-    return ((f"row {n}", {"nums": list(p.nums), "target": p.target}) for n, p in enumerate(puzzles, start=1))
+    return _numbered({"nums": list(puzzle.nums), "target": puzzle.target} for puzzle in puzzles)
+
+
+def _numbered(rows: Iterable[dict[str, Any]]) -> Iterator[Record]:
+    return ((f"row {number}", row) for number, row in enumerate(rows, start=1))
 
 
 def _local(url: str) -> Path:

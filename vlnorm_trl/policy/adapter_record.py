@@ -11,8 +11,8 @@ import torch
 from transformers.utils import ADAPTER_SAFE_WEIGHTS_NAME, cached_file
 
 from ..errors import InputError
+from ..rounding import allowed_difference, evaluating, rounding_differently
 from ..runs.run_folder import write_atomically
-from ..update.rounding import allowed_difference, evaluating, rounding_differently
 from .base_weights import Sample, Samples, first_difference
 from .tensors import PROBE_TOKENS, logits_of
 

@@ -10,9 +10,9 @@ from accelerate.utils import gather_object
 
 from ..config import VLNormGRPOConfig
 from ..errors import InputError
-from ..ranks import Ranks
-from ..update.rounding import evaluating
-from .tensors import is_sharded, local_shard, logits_of, probe_ids
+from ..ranks import Ranks, is_sharded
+from ..rounding import evaluating
+from .tensors import local_shard, logits_of, probe_ids
 
 ENTRIES_PER_TENSOR = 256
 # These step inside the backward pass, and leave no gradient behind.

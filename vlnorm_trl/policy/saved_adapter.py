@@ -7,10 +7,10 @@ from typing import Any
 from accelerate.utils import gather_object, is_peft_model
 
 from ..errors import InputError
-from ..ranks import Ranks
+from ..ranks import Ranks, is_sharded
 from .adapter_record import AdapterRecord, Outputs, sha256_of_weights
 from .base_weights import base_parameters, first_difference, sample_of_base, sample_of_files
-from .tensors import is_sharded, probe_ids
+from .tensors import probe_ids
 
 
 class SavedAdapter:

@@ -17,14 +17,6 @@ def local_shard(parameter: Any) -> torch.Tensor:
     return getattr(parameter, "ds_tensor", parameter).detach()
 
 
-def is_sharded(model: torch.nn.Module) -> bool:
-    """Whether a forward pass needs all ranks."""
-    return any(
-        isinstance(parameter, DTensor) or hasattr(parameter, "ds_id") or hasattr(parameter, "_fsdp_flattened")
-        for parameter in model.parameters()
-    )
-
-
 def probe_ids(tokenizer: Any) -> list[int]:
     return list(tokenizer(PROBE_TEXT)["input_ids"][:PROBE_TOKENS])
 

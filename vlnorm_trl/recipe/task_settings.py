@@ -5,6 +5,7 @@ from typing import Any
 
 from vlnorm_rewards.forms import FORMS
 
+from ..data import templates
 from ..data.tasks import Task, get_task
 from ..errors import InputError, check_choice, check_range
 
@@ -23,7 +24,7 @@ class TaskArguments:
     dataset_columns: dict[str, str] | str | None = None
     eval_datasets: dict[str, Any] | str | list[str] | None = None
     max_eval_questions: int | None = None
-    prompt_template: str | None = None
+    prompt_template: str | list[dict[str, str]] | None = None
     chat_prompts: bool = False
     max_prompt_length: int | None = None
     reward_funcs: list[Code] | None = None
@@ -54,6 +55,7 @@ class TaskArguments:
             raise InputError("The recipe needs `task: countdown`, `task: math`, or its own `reward_funcs`.")
         if isinstance(self.dataset_columns, str):
             raise InputError("`dataset_columns` must be a mapping, like {question: Problem, answer: Result}.")
+        templates.check_form(self.prompt_template)
         check_choice("list_golds", self.list_golds, ("first", "parts"))
         if self.answer_form is not None:
             check_choice("answer_form", self.answer_form, FORMS)

@@ -64,7 +64,7 @@ def _convert(key: str, value: Any, hint: Any) -> Any:
         return {name: _untyped(item, keep_text=name != "fraction") for name, item in value.items()}
     if isinstance(value, dict) and dict in options:
         # Paths and column names stay text, whatever they look like.
-        return _untyped(value, keep_text=key in ("env", "dataset_columns", "eval_datasets"))
+        return _untyped(value, keep_text=key in ("env", "dataset_columns", "eval_datasets", "prompt_template"))
     if isinstance(value, dict) and list in options and key in ("reward_funcs", "callbacks", "tools"):
         return _convert(key, [value], hint)
     if isinstance(value, list | dict):
@@ -87,6 +87,8 @@ def _convert_text(key: str, text: str, options: dict[Any, Any]) -> Any:
             return int(number)
         if float in options:
             return number
+    if key == "prompt_template" and not re.match(r"\[\s*\{\s*[\"']?(role|content)[\"']?\s*:", word):
+        return str(text)  # which may begin with a bracket, as `[INST]` does
     if (dict in options and word.startswith("{")) or (list in options and word.startswith("[")):
         container = dict if word.startswith("{") else list
         return _convert(key, parse_yaml(text, f"`{key}`"), options[container])

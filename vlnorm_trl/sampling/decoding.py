@@ -6,11 +6,17 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy
 import torch
 import transformers
 from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
 
 from .. import stages
+from ..batches import to_device
+from ..prefixes.attention import tree_inputs
+from ..prefixes.models import has_activated_lora
+from ..prefixes.sharing import PrefixSharing
+from ..prefixes.tree import Ints, PrefixTree
 from ..trl_internals.ownership import replaced_method
 from ..trl_internals.versions import CACHE_KEYWORDS
 from .kv_cache import AppendingLayer
@@ -47,9 +53,13 @@ def decode(
     generation_config: transformers.GenerationConfig,
     retire_finished_rows: bool = True,
     share_prefill: bool = True,
+    sharing: PrefixSharing | None = None,
     **model_kwargs: Any,
 ) -> torch.Tensor:
-    """Prompts and completions, padded after each row's end, as `generate` returns them."""
+    """Prompts and completions, padded after each row's end, as `generate` returns them.
+
+    With `share_prefill`, equal prompts are read once. With `sharing` too, so is what different prompts begin with.
+    """
     cache: Any = next((model_kwargs[key] for key in CACHE_KEYWORDS if key in model_kwargs), None)
     _check_covered(model, cache, logits_processor, generation_config, model_kwargs)
     cache.layers = [AppendingLayer() if type(layer) is DynamicLayer else layer for layer in cache.layers]
@@ -59,11 +69,18 @@ def decode(
     def next_logits(ids: torch.Tensor, mask: torch.Tensor | None, positions: torch.Tensor) -> torch.Tensor:
         return model(input_ids=ids, attention_mask=mask, position_ids=positions, **fixed).logits[:, -1].float()
 
+    if share_prefill and sharing:
+        sharing.probe(model, input_ids.device)
     with lean_layers(model):
         if share_prefill:
-            first, owner = _repeated_rows(torch.cat([input_ids, positions], dim=1))
-            logits = next_logits(input_ids[first], None if mask is None else mask[first], positions[first])[owner]
-            _keep_rows(cache, [], owner)
+            first, owner, tree = _distinct_prompts(input_ids, mask, positions, sharing)
+            if tree:
+                logits = _read_tree(model, tree, owner, input_ids, fixed)
+            else:
+                first_rows, owners = to_device(first, input_ids.device), to_device(owner, input_ids.device)
+                mask_of_first = None if mask is None else mask[first_rows]
+                logits = next_logits(input_ids[first_rows], mask_of_first, positions[first_rows])[owners]
+                _keep_rows(cache, [], owners)
         else:
             logits = next_logits(input_ids, mask, positions)
 
@@ -108,10 +125,42 @@ def _keep_rows(cache: DynamicCache, processors: Iterable[Any], kept: torch.Tenso
             processor.prompt_ignore_length = counts[kept.to(counts.device)]
 
 
-def _repeated_rows(rows: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """Where each run of equal rows starts, and the run that each row is in."""
-    starts = torch.nn.functional.pad((rows[1:] != rows[:-1]).any(1), (1, 0), value=True)
-    return starts.nonzero().squeeze(1), starts.cumsum(0) - 1
+def _distinct_prompts(
+    input_ids: torch.Tensor, mask: torch.Tensor | None, positions: torch.Tensor, sharing: PrefixSharing | None
+) -> tuple[Ints, Ints, PrefixTree | None]:
+    """Where each run of equal rows starts, the run that each row is in, and the runs' tree if that pays."""
+    mask = torch.ones_like(input_ids) if mask is None else mask.long()
+    facts = torch.stack([input_ids, mask, positions], dim=1).cpu().numpy()  # one read, since each stalls a GPU
+    starts = numpy.concatenate([[True], (facts[1:] != facts[:-1]).any((1, 2))])
+    tree = None
+    if sharing:
+        ids, has_token = facts[starts, 0], facts[starts, 1] != 0
+        is_left_padded = has_token[:, -1].all() and (has_token[:, 1:] >= has_token[:, :-1]).all()
+        if is_left_padded:
+            tree = sharing.tree_of([row[kept] for row, kept in zip(ids, has_token, strict=True)])
+        sharing.count(int(facts[:, 1].sum()), computed=len(tree.tokens) if tree else int(has_token.sum()))
+    return numpy.flatnonzero(starts), starts.cumsum() - 1, tree
+
+
+def _read_tree(
+    model: transformers.PreTrainedModel, tree: PrefixTree, owner: Ints, input_ids: torch.Tensor, fixed: dict[str, Any]
+) -> torch.Tensor:
+    """Fill the cache in `fixed` as if the model had read the padded rows. Returns each row's next logits."""
+    width = input_ids.shape[1]
+    nodes = numpy.stack([numpy.pad(path, (width - len(path), 0)) for path in tree.paths])  # padding is masked anyway
+    owners, nodes_of_rows = to_device(owner, input_ids.device), to_device(nodes[owner], input_ids.device)
+    last_nodes = torch.tensor(nodes[:, -1])  # on the host, since the LM head may lie on another device
+    keyword = next(key for key in CACHE_KEYWORDS if key in fixed)
+    of_tree = DynamicCache()  # without a sliding window, which would drop the first nodes
+    with tree_inputs(tree, input_ids.device) as inputs:
+        if "logits_to_keep" in fixed:
+            logits = model(**inputs, **fixed | {keyword: of_tree, "logits_to_keep": last_nodes}).logits[0]
+        else:
+            logits = model(**inputs, **fixed | {keyword: of_tree}).logits[0, last_nodes]
+    for source, layer in zip(of_tree.layers, fixed[keyword].layers, strict=False):
+        places = nodes_of_rows.to(source.keys.device)
+        layer.update(*(states[0][:, places].transpose(0, 1) for states in (source.keys, source.values)))
+    return logits.to(input_ids.device)[owners].float()
 
 
 def _check_covered(
@@ -124,6 +173,8 @@ def _check_covered(
     positions = model_kwargs.get("position_ids")
     if name := replaced_method(model, _BYPASSED, [transformers.GenerationMixin]):
         raise NotCovered(f"a model with its own `{name}`")
+    if has_activated_lora(model):
+        raise NotCovered("an activated LoRA")
     if (mode := config.get_generation_mode().value) not in ("sample", "greedy_search"):
         raise NotCovered(f"the decoding mode {mode}")
     if config.return_dict_in_generate or config.prefill_chunk_size or not config.use_cache:

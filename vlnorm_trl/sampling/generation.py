@@ -10,6 +10,7 @@ from transformers import StoppingCriteriaList
 
 from .. import stages
 from ..config import VLNormGRPOConfig
+from ..prefixes.sharing import PrefixSharing
 from .decoding import NotCovered, decode
 from .stop_rules import StopRules
 
@@ -23,7 +24,11 @@ def rows_at_once(args: VLNormGRPOConfig, is_training: bool) -> int | None:
 
 
 def fast_generate(
-    args: VLNormGRPOConfig, stop_rules: StopRules, stays_sharded: bool, warn: Callable[[str], None]
+    args: VLNormGRPOConfig,
+    stop_rules: StopRules,
+    sharing: PrefixSharing,
+    stays_sharded: bool,
+    warn: Callable[[str], None],
 ) -> Callable[..., Any]:
     """A wrapper for the model's `generate`, which takes our loop where that covers the model and the options."""
     switches = {name: getattr(args, name) for name in ("retire_finished_rows", "share_prefill")}
@@ -42,7 +47,7 @@ def fast_generate(
                     raise NotCovered("weights that stay sharded during generation")
                 if not any(p.kind is p.VAR_KEYWORD for p in inspect.signature(generate).parameters.values()):
                     raise NotCovered("the model's own `generate`")
-                return generate(*inputs, **options, custom_generate=partial(decode, **switches))
+                return generate(*inputs, **options, custom_generate=partial(decode, **switches, sharing=sharing))
             except NotCovered as reason:
                 warn(f"Generating with TRL's own loop: the fast one does not cover {reason}.")
         return generate(*inputs, **options)

@@ -132,7 +132,7 @@ class Recording:
         return recorder
 
     def all_ranks_can_skip_logps(self) -> bool:
-        return self.ranks.all_ranks_agree(self.find_override(ReliesOn.SKIPPING_LOGPS))
+        return self.ranks.no_rank_objects(self.find_override(ReliesOn.SKIPPING_LOGPS))
 
     @contextmanager
     def offering(self, recorder: RolloutRecorder, to_sample_and_score: bool) -> Iterator[None]:

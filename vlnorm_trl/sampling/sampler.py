@@ -11,6 +11,7 @@ from accelerate.utils import gather_object
 
 from ..batches import Row, has_images
 from ..config import VLNormGRPOConfig
+from ..prefixes.sharing import PrefixSharing
 from ..ranks import Ranks
 from ..trl_internals import swaps
 from . import engine_memory, engine_options, generation, speculation
@@ -37,6 +38,7 @@ class Sampler:
         args: VLNormGRPOConfig,
         ranks: Ranks,
         engine: Engine | None,
+        sharing: PrefixSharing,
         stop_rules: Callable[[], StopRules],
         text_turn: Callable[..., Any],
         tokenize: Callable[[list[Row]], list[Ids]],
@@ -44,6 +46,7 @@ class Sampler:
         self._args = args
         self._ranks = ranks
         self._engine = engine
+        self._sharing = sharing
         self._vllm = VLLMSampler(engine, args, ranks) if engine else None
         self._stop_rules = stop_rules
         self._text_turn = text_turn
@@ -64,7 +67,7 @@ class Sampler:
     ) -> list[Response]:
         """With `may_split`, many prompts take several calls of `generate`."""
         rules = self._stop_rules()
-        generate = generation.fast_generate(self._args, rules, stays_sharded, self._ranks.warn_once)
+        generate = generation.fast_generate(self._args, rules, self._sharing, stays_sharded, self._ranks.warn_once)
         size = (may_split and generation.rows_at_once(self._args, model.training)) or len(prompts)
         responses = []
         for start in range(0, len(prompts), size):

@@ -77,6 +77,10 @@ def intended_sampler_differences(trainer: GRPOTrainer) -> list[str]:
     return trainer._vlnorm.sampler_check.intended_differences()
 
 
+def forward_layout(trainer: GRPOTrainer) -> str:
+    return trainer._vlnorm.forward.describe(trainer._vlnorm.find_override(("_get_per_token_logps_and_entropies",)))
+
+
 def leave_surprise_to_the_caller(trainer: GRPOTrainer) -> None:
     """`vlnorm check` judges the sampler itself, so the trainer must neither warn nor stop."""
     trainer._vlnorm.sampler_check.is_on = False

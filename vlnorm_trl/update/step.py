@@ -4,7 +4,6 @@ The model does not change within a step, and every row carries its own aggregati
 reordered and moved between ranks without changing the gradient.
 """
 
-import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -22,7 +21,7 @@ from ..trl_internals import swaps
 from ..trl_internals.metrics import MetricLists, merged, record, taken_metrics
 from .forward import DEPENDS_ON_PADDING, Forward
 from .lora_casts import without_round_trip_casts
-from .planning import plan_micro_batches
+from .planning import Plan, plan_micro_batches, plan_with_prefixes
 
 _FALLBACK = "Keeping TRL's micro-batches, with no rows skipped or regrouped"
 _OLD_LOGPS, _ROW_NUMBERS = "old_per_token_logps", "row_numbers"
@@ -36,7 +35,6 @@ class StepPlan:
     packs_rows: bool  # whether TRL's micro-batches are held back, and their rows packed anew
     defers_old_logps: bool  # whether those wait until the rewards show which rows need them
     has_kl: bool
-    started: float
 
 
 class PackedMicroBatch(dict[str, torch.Tensor]):
@@ -57,7 +55,15 @@ def accumulating(accelerator: Accelerator, model: torch.nn.Module, is_last: bool
 class Update:
     """All ranks must call its public methods together."""
 
-    def __init__(self, args: VLNormGRPOConfig, accelerator: Accelerator, ranks: Ranks, forward: Forward) -> None:
+    def __init__(
+        self,
+        args: VLNormGRPOConfig,
+        accelerator: Accelerator,
+        ranks: Ranks,
+        forward: Forward,
+        rope_limit: tuple[str, int] | None,
+    ) -> None:
+        self._rope_limit = rope_limit
         self._args = args
         self._accelerator = accelerator
         self._ranks = ranks
@@ -69,16 +75,15 @@ class Update:
     ) -> StepPlan:
         """Plan an optimizer step. Each is planned anew, since a callback can patch the trainer at any time."""
         args = self._args
-        started = time.perf_counter()
         self._held = []  # an interrupted step may have left some behind
         wants_packing = args.skip_zero_gradient_rows or args.regroup_by_tokens
-        packs_rows = wants_packing and self._ranks.all_ranks_agree(reason_against_packing, _FALLBACK)
+        packs_rows = wants_packing and self._ranks.no_rank_objects(reason_against_packing, _FALLBACK)
         is_off_policy = args.gradient_accumulation_steps % (args.steps_per_generation * args.num_iterations) != 0
         could_defer = packs_rows and is_off_policy and not has_kl
-        defers_old_logps = could_defer and self._ranks.all_ranks_agree(
+        defers_old_logps = could_defer and self._ranks.no_rank_objects(
             reason_against_deferring, "Scoring every row under the sampling policy"
         )
-        return StepPlan(step, packs_rows, defers_old_logps, has_kl, started)
+        return StepPlan(step, packs_rows, defers_old_logps, has_kl)
 
     def step(
         self,
@@ -115,7 +120,7 @@ class Update:
             local_metrics.append((tokens, logged))
         for of_all_ranks in zip(*gather_object([local_metrics]), strict=True):
             record(metrics, merged(of_all_ranks))
-        record(metrics, {"step_time": time.perf_counter() - plan.started, "update/passes": len(micro_batches)})
+        record(metrics, {"update/passes": len(micro_batches)})
         return loss
 
     @torch.no_grad()
@@ -156,14 +161,18 @@ class Update:
         """Each entry is gathered by a collective of its own, so every rank must have the same entries."""
         layouts = gather_object([batches.layout(batch) for batch in micro_batches])
         unknown_keys = [key for batch in micro_batches for key in batches.unknown_keys(batch)]
+        width = max(batch["prompt_ids"].shape[1] + batch["completion_ids"].shape[1] for batch in micro_batches)
         reason = None
         if self._forward.findings.depends_on_padding:
             reason = DEPENDS_ON_PADDING
+        elif self._rope_limit and width > self._rope_limit[1]:
+            kind, limit = self._rope_limit
+            reason = f"`rope_type: {kind}`: past {limit:,} tokens, the longest row changes the others' positions too"
         elif unknown_keys:
             reason = f"the batch entry `{unknown_keys[0]}`, whose layout is not known"
         elif any(layout != layouts[0] for layout in layouts):
             reason = "entries that differ between ranks or generation batches"
-        return self._ranks.all_ranks_agree(reason, _FALLBACK)
+        return self._ranks.no_rank_objects(reason, _FALLBACK)
 
     def _needed(self, batch: Batch, has_kl: bool) -> torch.Tensor:
         """The rows that can add to the gradient. With β > 0, a zero advantage still leaves the KL term."""
@@ -189,21 +198,28 @@ class Update:
         All ranks get equally many micro-batches, and at least one.
         """
         args = self._args
-        facts = torch.stack(
-            [*batches.used_widths(batch), batches.loss_lengths(batch), self._needed(batch, plan.has_kl)]
+        is_needed, mask = (
+            self._needed(batch, plan.has_kl),
+            torch.cat([batch["prompt_mask"], batch["completion_mask"]], 1),
         )
-        prompt_widths, completion_widths, tokens, is_needed = facts.long().cpu()  # one read, since each stalls a GPU
+        columns = [*batches.used_widths(batch), batches.loss_lengths(batch), is_needed, mask.sum(1)]
+        # In one read, since each stalls a GPU.
+        facts = torch.cat([torch.stack(columns, 1).long(), batch["prompt_ids"]], 1).cpu()
+        prompt_widths, completion_widths, tokens, is_needed, unmasked = facts[:, : len(columns)].T
         lengths = prompt_widths + completion_widths
         needed_rows = is_needed.nonzero().squeeze(1)
 
         rows_per_micro_batch = args.per_device_train_batch_size
         token_budget = args.max_tokens_per_pass or rows_per_micro_batch * int(lengths.max())
-        shares = plan_micro_batches(
-            lengths[needed_rows],
-            self._ranks.count,
-            token_budget if args.regroup_by_tokens else None,
-            rows_per_micro_batch,
-        )
+        sharing = self._forward.sharing()
+        if not args.regroup_by_tokens:
+            shares: Plan = plan_micro_batches(lengths[needed_rows], self._ranks.count, None, rows_per_micro_batch)
+        elif sharing and torch.equal(unmasked, lengths):  # a mask with holes keeps TRL's padding
+            rows_and_widths = zip(facts[needed_rows].numpy(), prompt_widths[needed_rows].tolist(), strict=True)
+            prompts = [row[len(row) - width :] for row, width in rows_and_widths]
+            shares = plan_with_prefixes(prompts, lengths[needed_rows], self._ranks.count, token_budget, sharing.cost)
+        else:
+            shares = plan_micro_batches(lengths[needed_rows], self._ranks.count, token_budget)
         packed = []
         for by_rank in shares:
             rows = needed_rows[by_rank[self._ranks.index]]
@@ -212,7 +228,7 @@ class Update:
                 continue
             widths = [max(1, int(of_part[rows].max())) for of_part in (prompt_widths, completion_widths)]
             widths = [batches.round_up(width, args.pad_to_multiple_of) for width in widths]
-            micro_batch = PackedMicroBatch(batches.select(batch, rows.to(facts.device, non_blocking=True), *widths))
+            micro_batch = PackedMicroBatch(batches.select(batch, rows.to(mask.device, non_blocking=True), *widths))
             micro_batch.tokens = int(tokens[rows].sum())
             packed.append(micro_batch)
         return packed or [_filler(batch)], len(needed_rows) / len(is_needed)

@@ -40,14 +40,18 @@ def rounding_differently(model: Any, first_row: int = 0) -> Iterator[None]:
 
 @contextmanager
 def evaluating(model: torch.nn.Module) -> Iterator[None]:
-    """Without dropout, whose noise would pass for rounding. Afterwards each layer has its own mode again."""
+    """Without dropout, whose noise would pass for rounding. Afterwards each layer has its own mode again.
+
+    Modes change only through `train()`, which also puts back the Hub kernels that have a backward pass.
+    """
     modes = {module: module.training for module in model.modules()}
     model.eval()
     try:
         yield
     finally:
         for module, training in modes.items():
-            module.training = training
+            if module.training != training:
+                module.train(training)
 
 
 def _relative_precision(like: torch.Tensor, generator: torch.Generator) -> torch.Tensor:

@@ -1,0 +1,59 @@
+# Route a message to one of seven labels, on SmolLM2-135M-Instruct with LoRA: a few minutes on a CPU
+# vlnorm train --config intents --output_dir run
+# docs/intents.md has the scores to expect, and docs/own-task.md turns this into a task of your own.
+model_name_or_path: HuggingFaceTB/SmolLM2-135M-Instruct
+dataset_name: public:intents
+reward_funcs: [vlnorm_rewards.label_reward]
+# All prompts begin alike, up to {message}. That part goes through the model once for a whole batch.
+prompt_template:
+  - role: system
+    content: |-
+      You route each message to the service that can handle it. Reply with one of these labels, and nothing else.
+      playlist: add a song, an album or an artist to a playlist
+      restaurant: book a table at a restaurant or a bar
+      weather: ask about the weather or the forecast
+      music: play a song, an album or an artist
+      rating: give a book a rating, in stars or points
+      search: find a book, a show, a game or another creative work
+      cinema: find out which movies are showing, where and when
+  - {role: user, content: Put this track on my morning run playlist}
+  - {role: assistant, content: playlist}
+  - {role: user, content: Reserve a table for four at an Italian place tonight}
+  - {role: assistant, content: restaurant}
+  - {role: user, content: "Is it going to rain in Lisbon tomorrow?"}
+  - {role: assistant, content: weather}
+  - {role: user, content: Play some jazz from the sixties}
+  - {role: assistant, content: music}
+  - {role: user, content: I give this novel three out of five stars}
+  - {role: assistant, content: rating}
+  - {role: user, content: Look for the TV series called Northern Lights}
+  - {role: assistant, content: search}
+  - {role: user, content: "Which films are on at the nearest theatre at 8 pm?"}
+  - {role: assistant, content: cinema}
+  - {role: user, content: "{message}"}
+
+dtype: float32
+bf16: false
+use_peft: true
+lora_r: 16
+lora_alpha: 32
+lora_dropout: 0.0
+lora_target_modules: all-linear
+activation_checkpointing: false
+
+# Each optimizer step samples 8 responses to each of 8 prompts.
+num_generations: 8
+responses_per_step: 64
+per_device_train_batch_size: 8
+max_completion_length: 4
+learning_rate: 2e-4
+lr_scheduler_type: constant
+max_steps: 30
+
+max_eval_questions: 140
+num_generations_eval: 4
+per_device_eval_batch_size: 64
+eval_loss: false
+eval_steps: 10
+logging_steps: 1
+save_steps: 10

@@ -1,0 +1,1 @@
+"""Run the model once for each distinct prefix of a batch: in the update, and when sampling begins."""
