@@ -5,7 +5,7 @@ Nothing here is measured. The functions are those by which the trainer lowers a 
 
 from vlnorm_trl.recipe.settings import recipe_values
 from vlnorm_trl.runs.console import print_table
-from vlnorm_trl.sampling.engine_memory import GIB, ModelBytes, cache_bytes, resting_bytes, share_that_fits
+from vlnorm_trl.sampling.vllm.engine_memory import GIB, ModelBytes, cache_bytes, resting_bytes, share_that_fits
 
 CARDS = {"80 GB": 79.0, "48 GB": 44.5, "40 GB": 39.2, "24 GB": 23.7}  # in GiB, as the driver reports them
 CONFIGS = {"single_gpu": ("ddp", 1), **{name: (name, 8) for name in ("ddp", "zero2", "zero3", "fsdp2")}}

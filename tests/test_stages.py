@@ -6,7 +6,7 @@ import pytest
 from harness import make_trainer, questions
 
 from vlnorm_trl import shipped, stages
-from vlnorm_trl.sampling.engine import _CountingBar
+from vlnorm_trl.sampling.vllm.engine import _CountingBar
 
 
 class Terminal(io.StringIO):

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Protocol
 
 from .batches import Row
+from .evaluation.evaluator import Evaluator
 from .policy.learning import LearningChecks
 from .policy.saved_adapter import SavedAdapter
 from .prefixes.sharing import PrefixSharing
@@ -16,12 +17,11 @@ from .runs.completion_logs import CompletionLogs
 from .runs.gradient_guard import GradientGuard
 from .runs.prompt_loading import PromptLoading
 from .runs.stopping import StopRequest
-from .sampling.evaluator import Evaluator
 from .sampling.recording import Recording
-from .sampling.rounds import Rounds
+from .sampling.rounds.choosing import Rounds
 from .sampling.sampler import Sampler
 from .sampling.sampler_check import SamplerCheck
-from .sampling.task_rewards import TaskRewards
+from .scoring.task_rewards import TaskRewards
 from .trl_internals.overrides import FindOverride
 from .update.forward import Forward
 from .update.loss import WeightsWatch

@@ -10,7 +10,8 @@ from .batches import has_images
 from .config import VLNormGRPOConfig
 from .errors import InputError
 from .publishing import hub
-from .sampling import engine_options, stop_rules
+from .sampling import stop_rules
+from .sampling.vllm import engine_options
 from .trl_internals.overrides import FindOverride, ReliesOn
 
 

@@ -33,6 +33,8 @@ from trl import GRPOTrainer
 from . import batches, refusals
 from .batches import MADE_WEIGHTS, WEIGHED_LENGTHS, WEIGHTS, Batch, Row, loss_lengths
 from .config import VLNormGRPOConfig
+from .evaluation import sets as evaluation
+from .evaluation.evaluator import Evaluator
 from .lifecycle import RunLifecycle, given
 from .parts import Parts
 from .policy import reference, repairs
@@ -50,22 +52,26 @@ from .runs.gradient_guard import GradientGuard
 from .runs.prompt_loading import PromptLoading
 from .runs.quantized_on_cpu import keep_4bit_weights_unpacked
 from .runs.stopping import StopRequest
-from .sampling import engine_options, evaluation, stop_rules, surprise
-from .sampling.engine import Engine
-from .sampling.evaluator import Evaluator
-from .sampling.prompt_tokens import turn_options, with_last_message_open, with_one_start_token
+from .sampling import stop_rules, surprise
 from .sampling.recording import Recording
 from .sampling.responses import Ids, to_columns
 from .sampling.rollouts import Rollout, check_rewards, distinct_names, model_tokens
-from .sampling.rounds import ChosenGroups, Rounds
+from .sampling.rounds.choosing import ChosenGroups, Rounds
 from .sampling.sampler import Sampler, options_to_start_engine
 from .sampling.sampler_check import SamplerCheck
-from .sampling.special_tags import with_special_tags
 from .sampling.stop_rules import StopRules
 from .sampling.surprise import SurpriseMonitor
-from .sampling.task_rewards import TaskRewards
-from .sampling.thinking import still_thinking
+from .sampling.texts import (
+    still_thinking,
+    turn_options,
+    with_last_message_open,
+    with_one_start_token,
+    with_special_tags,
+)
+from .sampling.vllm import engine_options
+from .sampling.vllm.engine import Engine
 from .scores import task_scores
+from .scoring.task_rewards import TaskRewards
 from .trl_internals import run_patches, state, swaps, vllm_patches
 from .trl_internals.interception import intercept
 from .trl_internals.metrics import record, taken_metrics

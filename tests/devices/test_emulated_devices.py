@@ -12,8 +12,8 @@ from functools import partial
 
 import pytest
 import torch
-from harness import logged, questions, relative_error, save_tiny_model
 from datasets import Dataset
+from harness import logged, questions, relative_error, save_tiny_model
 from peft import LoraConfig
 from transformers import TrainerCallback
 

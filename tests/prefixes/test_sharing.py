@@ -13,7 +13,7 @@ from trl import GRPOTrainer
 
 from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
 from vlnorm_trl.prefixes.sharing import PrefixSharing
-from vlnorm_trl.sampling.decoding import decode
+from vlnorm_trl.sampling.decoding.loop import decode
 
 SCRIPT = {"system": 90, "tool_output": True, "truncated": {(0, 1)}}
 SIZES = {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 3}

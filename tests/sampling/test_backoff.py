@@ -9,7 +9,7 @@ from harness import first_token, flat, load, logged, make_trainer, relative_erro
 from scenarios import KEPT, ONLY_SOME
 
 from vlnorm_trl.errors import InputError
-from vlnorm_trl.sampling.backoff import Backoff
+from vlnorm_trl.sampling.rounds.backoff import Backoff
 
 PROMPTS = 8
 

@@ -8,7 +8,7 @@ from peft import LoraConfig
 from scipy.stats import chisquare
 from transformers import GenerationConfig
 
-from vlnorm_trl.sampling.decoding import decode
+from vlnorm_trl.sampling.decoding.loop import decode
 
 END_TOKENS = [END, *range(0, 250, 9)]
 

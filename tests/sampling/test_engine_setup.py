@@ -9,8 +9,8 @@ from transformers.integrations import deepspeed
 from trl.generation import vllm_generation
 
 from vlnorm_trl.recipe.settings import recipe_values
-from vlnorm_trl.sampling import engine_memory
-from vlnorm_trl.sampling.engine_memory import GIB
+from vlnorm_trl.sampling.vllm import engine_memory
+from vlnorm_trl.sampling.vllm.engine_memory import GIB
 from vlnorm_trl.trl_internals import vllm_patches
 
 PARAMETERS = {"countdown_3b": 3_085_938_688, "countdown_7b": 7_615_616_512}

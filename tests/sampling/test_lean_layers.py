@@ -9,8 +9,8 @@ from peft import LoraConfig, get_peft_model
 from peft.tuners import lora
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from vlnorm_trl.sampling.decoding import decode
-from vlnorm_trl.sampling.lean_layers import lean_layers
+from vlnorm_trl.sampling.decoding.lean_layers import lean_layers
+from vlnorm_trl.sampling.decoding.loop import decode
 from vlnorm_trl.shipped import model_path
 
 IDS = torch.randint(250, (4, 6), generator=torch.Generator().manual_seed(0))
@@ -188,5 +188,5 @@ def test_control_a_sampler_without_the_adapter_has_a_gap(tiny, tmp_path, monkeyp
     def base_only(layer):
         return isinstance(layer, lora.LoraLayer) and layer.base_layer.forward
 
-    monkeypatch.setattr("vlnorm_trl.sampling.lean_layers._lean_lora", base_only)
+    monkeypatch.setattr("vlnorm_trl.sampling.decoding.lean_layers._lean_lora", base_only)
     assert min(surprise_gaps(tiny, tmp_path, torch.bfloat16)) > 0.3

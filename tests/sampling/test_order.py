@@ -1,8 +1,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vlnorm_trl.sampling.evaluation import plan_evaluation
-from vlnorm_trl.sampling.prompt_order import prompt_index
+from vlnorm_trl.evaluation.sets import plan_evaluation
+from vlnorm_trl.sampling.rounds.prompt_order import prompt_index
 
 
 def prompt_indices(start, count, size, seed):

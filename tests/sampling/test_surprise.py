@@ -12,8 +12,8 @@ from peft import LoraConfig, get_peft_model
 from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
 from vlnorm_trl.batches import fresh_tokens
 from vlnorm_trl.errors import InputError, RunError
-from vlnorm_trl.sampling.speculation import check_speculation
 from vlnorm_trl.sampling.surprise import METRIC, SurpriseMonitor, Tally, rounding_allowance
+from vlnorm_trl.sampling.vllm.speculation import check_speculation
 
 FINISH = SurpriseMonitor.finish_step_on_all_ranks
 

@@ -26,7 +26,7 @@ from ..recipe.assembly import build_trainer
 from ..recipe.settings import Recipe, load_recipe
 from ..runs.callbacks import ShortProgress
 from ..runs.console import print_table
-from ..sampling.round_sizes import LARGEST_ROUND
+from ..sampling.rounds.round_sizes import LARGEST_ROUND
 from ..trainer import VLNormGRPOTrainer
 
 _WRITES_NOTHING = {

@@ -21,8 +21,7 @@ from ..config import VLNormGRPOConfig
 from ..errors import InputError, first_line
 from ..policy.adapter_record import AdapterRecord, adapter_file
 from ..policy.base_weights import sample_of_base
-from ..ranks import is_sharded
-from ..ranks import logger
+from ..ranks import is_sharded, logger
 from ..runs import run_folder
 from ..runs.quantized_on_cpu import keep_4bit_weights_unpacked
 from .settings import Recipe

@@ -18,7 +18,7 @@ from ..credentials import WITHHELD, redacted
 from ..errors import InputError, check_range
 from ..publishing import hub
 from ..ranks import logger
-from ..sampling.engine_options import check_engine_kwargs, prepare_segments
+from ..sampling.vllm.engine_options import check_engine_kwargs, prepare_segments
 from ..trl_internals.versions import with_current_names, with_installed_names
 from ..weights import GROUP_AGGREGATIONS
 from . import trust

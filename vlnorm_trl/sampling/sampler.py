@@ -14,13 +14,14 @@ from ..config import VLNormGRPOConfig
 from ..prefixes.sharing import PrefixSharing
 from ..ranks import Ranks
 from ..trl_internals import swaps
-from . import engine_memory, engine_options, generation, speculation
-from .engine import Engine
-from .partial_rollouts import PartialRollouts
+from .decoding import generation
 from .recording import RolloutRecorder
 from .responses import Ids, Response, SampledAhead, Turn, from_columns
 from .stop_rules import StopRules
-from .vllm_sampler import VLLMSampler
+from .vllm import engine_memory, engine_options, speculation
+from .vllm.engine import Engine
+from .vllm.partial_rollouts import PartialRollouts
+from .vllm.vllm_sampler import VLLMSampler
 
 
 class Sampler:

@@ -11,14 +11,14 @@ import torch
 import transformers
 from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
 
-from .. import stages
-from ..batches import to_device
-from ..prefixes.attention import tree_inputs
-from ..prefixes.models import has_activated_lora
-from ..prefixes.sharing import PrefixSharing
-from ..prefixes.tree import Ints, PrefixTree
-from ..trl_internals.ownership import replaced_method
-from ..trl_internals.versions import CACHE_KEYWORDS
+from ... import stages
+from ...batches import to_device
+from ...prefixes.attention import tree_inputs
+from ...prefixes.models import has_activated_lora
+from ...prefixes.sharing import PrefixSharing
+from ...prefixes.tree import Ints, PrefixTree
+from ...trl_internals.ownership import replaced_method
+from ...trl_internals.versions import CACHE_KEYWORDS
 from .kv_cache import AppendingLayer
 from .lean_layers import lean_layers
 

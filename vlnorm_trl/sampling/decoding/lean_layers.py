@@ -14,7 +14,7 @@ from peft.tuners.lora import LoraLayer
 from torch.nn.modules import module as torch_module
 from transformers.models.llama.modeling_llama import LlamaRMSNorm
 
-from ..trl_internals.patching import shadowed
+from ...trl_internals.patching import shadowed
 
 Forward = Callable[[torch.Tensor], torch.Tensor]
 

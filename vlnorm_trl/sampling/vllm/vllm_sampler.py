@@ -12,12 +12,12 @@ from typing import Any
 import torch
 from accelerate.utils import gather_object
 
-from .. import stages
-from ..config import VLNormGRPOConfig
-from ..ranks import Ranks
-from ..trl_internals import vllm_patches
+from ... import stages
+from ...config import VLNormGRPOConfig
+from ...ranks import Ranks
+from ...trl_internals import vllm_patches
+from ..responses import Ids, Response, Turn, from_columns
 from .engine import Engine
-from .responses import Ids, Response, Turn, from_columns
 
 _SAMPLING_SETTINGS = (
     "temperature",

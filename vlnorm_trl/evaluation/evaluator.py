@@ -11,9 +11,9 @@ from accelerate.utils import gather_object
 from .. import stages
 from ..batches import Row
 from ..config import VLNormGRPOConfig
-from .recording import Recording, RolloutRecorder
-from .rollouts import Rollout
-from .sampler import Sampler
+from ..sampling.recording import Recording, RolloutRecorder
+from ..sampling.rollouts import Rollout
+from ..sampling.sampler import Sampler
 
 SampleAndScore = Callable[[list[Row]], list[Rollout]]
 

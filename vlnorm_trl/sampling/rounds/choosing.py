@@ -13,21 +13,21 @@ from typing import Any, NamedTuple
 import torch
 from accelerate.utils import gather_object
 
-from ..batches import Row, round_up
-from ..config import VLNormGRPOConfig
-from ..ranks import Ranks
-from ..scores import choose_groups, informative_groups
-from ..trl_internals.metrics import MetricLists, Metrics, merged, record, taken_metrics
-from . import pool
+from ...batches import Row, round_up
+from ...config import VLNormGRPOConfig
+from ...ranks import Ranks
+from ...scores import choose_groups, informative_groups
+from ...trl_internals.metrics import MetricLists, Metrics, merged, record, taken_metrics
+from .. import pool
+from ..pool import Group
+from ..recording import Recording
+from ..responses import SampledAhead
+from ..rollouts import Rollout
+from ..sampler import Sampler
+from ..vllm.partial_rollouts import PartialRollouts
 from .backoff import Backoff
-from .partial_rollouts import PartialRollouts
-from .pool import Group
 from .prompt_order import index_in_trls_order, prompt_index
-from .recording import Recording
-from .responses import SampledAhead
-from .rollouts import Rollout
 from .round_sizes import REMEMBERED_BATCHES, round_size, steady_size
-from .sampler import Sampler
 
 SampleAndScore = Callable[[list[Row]], list[Rollout]]
 # TRL logs these again for the batch that is kept.

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..errors import InputError
+from ...errors import InputError
 
 # These draft tokens from earlier text, so there is no second model whose weights would go stale.
 DRAFT_FREE_METHODS = ("ngram", "ngram_gpu", "suffix")

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from transformers import StoppingCriteriaList
 
-from .. import stages
-from ..config import VLNormGRPOConfig
-from ..prefixes.sharing import PrefixSharing
-from .decoding import NotCovered, decode
-from .stop_rules import StopRules
+from ... import stages
+from ...config import VLNormGRPOConfig
+from ...prefixes.sharing import PrefixSharing
+from ..stop_rules import StopRules
+from .loop import NotCovered, decode
 
 
 def rows_at_once(args: VLNormGRPOConfig, is_training: bool) -> int | None:

@@ -12,10 +12,10 @@ from torch.distributed.fsdp import FSDPModule
 from tqdm import tqdm
 from transformers import set_seed
 
-from .. import stages
-from ..config import VLNormGRPOConfig
-from ..ranks import Ranks
-from ..trl_internals import vllm_patches
+from ... import stages
+from ...config import VLNormGRPOConfig
+from ...ranks import Ranks
+from ...trl_internals import vllm_patches
 
 
 class _CountingBar(tqdm):

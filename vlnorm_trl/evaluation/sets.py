@@ -14,9 +14,9 @@ from accelerate.utils import gather_object
 from ..batches import Row
 from ..errors import InputError
 from ..ranks import Ranks
+from ..sampling.rollouts import Rollout
 from ..scores import scores_over_sets, set_scores
 from ..trl_internals.metrics import Metrics, merged
-from .rollouts import Rollout
 
 
 class Scored(NamedTuple):

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from ..batches import Row
-from ..config import VLNormGRPOConfig
-from ..ranks import Ranks
-from . import pool
-from .pool import Group
-from .responses import Ids, Response, SampledAhead, Turn
-from .stop_rules import StopRules
+from ...batches import Row
+from ...config import VLNormGRPOConfig
+from ...ranks import Ranks
+from .. import pool
+from ..pool import Group
+from ..responses import Ids, Response, SampledAhead, Turn
+from ..stop_rules import StopRules
 from .vllm_sampler import VLLMSampler
 
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..config import VLNormGRPOConfig
-from ..ranks import logger
+from ...config import VLNormGRPOConfig
+from ...ranks import logger
 
 GIB = 2**30
 # Estimates: the CUDA context and NCCL's buffers; and vLLM's activations and CUDA graphs.

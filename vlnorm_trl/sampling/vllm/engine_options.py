@@ -5,13 +5,13 @@ import inspect
 import math
 from typing import Any
 
-from .. import stages
-from ..config import CORRECTION_OF_SEGMENTS, VLNormGRPOConfig
-from ..errors import InputError, nearest
-from ..ranks import logger
-from .round_sizes import LARGEST_ROUND
+from ... import stages
+from ...config import CORRECTION_OF_SEGMENTS, VLNormGRPOConfig
+from ...errors import InputError, nearest
+from ...ranks import logger
+from ..rounds.round_sizes import LARGEST_ROUND
+from ..stop_rules import STRING_KEYS
 from .speculation import check_speculation
-from .stop_rules import STRING_KEYS
 
 # Each of vLLM's `max_num_seqs` takes memory for a row of logits. 256 and 1,024 are its defaults for small
 # and large GPUs.

@@ -1,0 +1,1 @@
+"""From evaluation sets to one table of responses, and from that table to metrics."""

@@ -1,0 +1,1 @@
+"""Sampling without vLLM: a faster loop for transformers' `generate`."""

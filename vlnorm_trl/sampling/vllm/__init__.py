@@ -1,0 +1,1 @@
+"""Sampling with vLLM: its engine, its requests and partial rollouts."""

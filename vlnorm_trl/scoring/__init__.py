@@ -1,0 +1,1 @@
+"""From responses to rewards, and from rewards to advantages."""
