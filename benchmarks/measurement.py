@@ -13,6 +13,7 @@ from typing import Any
 import psutil
 import torch
 import transformers
+from peft import LoraConfig
 from trl import GRPOConfig, GRPOTrainer
 from workload import CAPS, Workload, script_lengths
 
@@ -82,8 +83,8 @@ def ratio(above: list[dict[str, float]], below: list[dict[str, float]], key: str
 
 def measure(workload: Workload, ours: bool, micro_batch: int, steps: int, sample: bool = True) -> dict[str, float]:
     """Each phase's median over the steps. Without `sample`, responses are made up."""
-    # The child is forked with the imports done and no model run, which saves seconds each time.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as child:
+    # The child is forked with the imports done and no model run, which saves seconds. CUDA forbids that.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn" if torch.cuda.is_available() else "fork")) as child:
         return child.submit(_measure, workload, ours, micro_batch, steps, sample).result()
 
 
@@ -109,7 +110,8 @@ def _measure(workload: Workload, ours: bool, micro_batch: int, steps: int, sampl
             shuffle_dataset=False,
             disable_dropout=True,
             **with_installed_names({"activation_checkpointing": False}),
-            bf16=False,
+            bf16=workload.precision == "bf16",
+            fp16=workload.precision == "fp16",
             use_cpu=not torch.cuda.is_available(),
             save_strategy="no",
             disable_tqdm=True,
@@ -117,6 +119,7 @@ def _measure(workload: Workload, ours: bool, micro_batch: int, steps: int, sampl
         trainer = (VLNormGRPOTrainer if ours else GRPOTrainer)(
             model, workload.reward, args, dataset, processing_class=tokenizer,
             rollout_func=None if sample else lambda *_: made_up,
+            peft_config=LoraConfig(r=16, target_modules="all-linear", task_type="CAUSAL_LM") if workload.lora else None,
         )  # fmt: skip
         trainer.remove_callback(transformers.PrinterCallback)
         meter = Meter(trainer)

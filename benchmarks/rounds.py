@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from statistics import fmean
 
 from vlnorm_trl.runs.console import print_table
-from vlnorm_trl.sampling.rounds.round_sizes import REMEMBERED_BATCHES, round_size
+from vlnorm_trl.sampling.round_sizes import REMEMBERED_BATCHES, round_size
 
 GROUPS, BATCHES, RUNS = 128, 30, 100
 _RISING = [0.3 + 0.6 * batch / (BATCHES - 1) for batch in range(BATCHES)]

@@ -88,11 +88,14 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=3, help="in each turn")
     parser.add_argument("--turns", type=int, default=5)
     parser.add_argument("--prompt_tokens", type=int, default=0, help="pad the prompts to this length")
+    parser.add_argument("--precision", choices=("float32", "bf16", "fp16"), default="float32")
+    parser.add_argument("--lora", action="store_true", help="train an adapter of rank 16")
     parser.add_argument("--vllm", choices=("update", "dynamic"), help="generate with vLLM, in the paper's shape")
     parser.add_argument("--scale", action="store_true", help="ours alone, at one and ten times the responses")
     options = parser.parse_args()
     os.environ |= {"TRL_EXPERIMENTAL_SILENCE": "1", "HF_HUB_DISABLE_TELEMETRY": "1"}
     base = Workload(options.model, options.groups, options.group_size, "long-tailed", 0.0, options.prompt_tokens)
+    base = replace(base, precision=options.precision, lora=options.lora)
     (with_vllm.compare if options.vllm else scale if options.scale else compare)(base, options)
 
 

@@ -22,6 +22,7 @@ from vlnorm_rewards import math_reward
 from vlnorm_rewards.extraction import completion_text
 from vlnorm_trl.analysis.evaluations import mark_answers, read_evaluation
 from vlnorm_trl.analysis.paired import paired_change
+from vlnorm_trl.data.public_sets import splits_of
 from vlnorm_trl.runs.console import print_table
 
 SCORES = Path(__file__).with_name("word_problems_scores.csv")
@@ -46,8 +47,7 @@ def by_last_number(response: Row, answer: int) -> str:
 
 
 def scored(folder: Path, test_set: str) -> Row:
-    lines = Path(f"word_problems/{test_set}_test.jsonl").read_text().splitlines()
-    answers = [json.loads(line)["answer"] for line in lines]
+    answers = [row["answer"] for row in splits_of(f"public:{test_set}")["test"]]
     questions = [question.responses for question in read_evaluation(folder).questions]
     mark_answers([one for question in questions for one in question], partial(math_reward, answer_form="answer_line"))
     outcomes = " ".join("".join(map(outcome, question)) for question in questions)

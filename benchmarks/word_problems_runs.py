@@ -1,4 +1,4 @@
-"""Train and score the runs of docs/word-problems.md. First get the data with `scripts/get_word_problems.py`.
+"""Train and score the runs of docs/word-problems.md.
 
     python benchmarks/word_problems_runs.py train study
     python benchmarks/word_problems_runs.py score study
@@ -60,7 +60,7 @@ def score(folder: Path, run: str) -> None:
         output = scores_folder(folder, run, step, test_set)
         if (output / "scores.json").exists() or (step and not model.exists()):
             continue
-        name, data = str(model) if step else BASE_MODEL, f"word_problems/{test_set}_test.jsonl"
+        name, data = str(model) if step else BASE_MODEL, f"public:{test_set}"
         vlnorm("eval", "--config", RECIPE, "--model", name, "--eval_datasets", data, "--output_dir", str(output))
 
 

@@ -16,7 +16,7 @@ from vlnorm_trl.shipped import model_path
 
 MEDIAN_LENGTH, LOG_SPREAD = 24, 0.9
 MEAN_LENGTH = 35
-CAPS = {"long-tailed": 192, "equal": 192, "geometric": 128}
+CAPS = {"long-tailed": 192, "equal": 192, "geometric": 128, "short": 8}
 RANDOM_MODELS: dict[str, dict[str, Any]] = {
     "qwen2": {  # the starter's size
         "hidden_size": 128, "intermediate_size": 352, "num_hidden_layers": 4, "vocab_size": 264,
@@ -24,6 +24,10 @@ RANDOM_MODELS: dict[str, dict[str, Any]] = {
     },
     "llama": {"hidden_size": 192, "intermediate_size": 512, "num_hidden_layers": 4, "num_key_value_heads": 2},
     "gpt_neox": {"hidden_size": 96, "intermediate_size": 384, "num_hidden_layers": 6},
+    "qwen2.5-0.5b": {
+        "hidden_size": 896, "intermediate_size": 4864, "num_hidden_layers": 24, "vocab_size": 151936,
+        "num_attention_heads": 14, "num_key_value_heads": 2, "tie_word_embeddings": True,
+    },
 }  # fmt: skip
 
 
@@ -35,6 +39,8 @@ class Workload:
     shape: str  # of the lengths: a key of CAPS
     without_signal: float
     prompt_tokens: int = 0  # pads each prompt to so many of the starter's tokens
+    precision: str = "float32"  # or the mixed precision: bf16 or fp16
+    lora: bool = False
 
     @property
     def lengths(self) -> list[int]:
@@ -44,6 +50,7 @@ class Workload:
             "long-tailed": lambda p: MEDIAN_LENGTH * math.exp(NormalDist(0, LOG_SPREAD).inv_cdf(p)),
             "geometric": lambda p: 0.5 + math.log(1 - p) / math.log(1 - 1 / MEAN_LENGTH),
             "equal": lambda p: MEAN_LENGTH,
+            "short": lambda p: 4,
         }[self.shape]
         ranked = [min(CAPS[self.shape], max(3, round(quantile((row + 0.5) / rows)))) for row in range(rows)]
         strata = [ranked[start : start + self.groups] for start in range(0, rows, self.groups)]
@@ -71,7 +78,9 @@ class Workload:
         if self.model in RANDOM_MODELS:
             tokenizer = transformers.AutoTokenizer.from_pretrained(model_path("starter"))
             sizes = {"vocab_size": 2048, "num_attention_heads": 6, **RANDOM_MODELS[self.model]}
-            config = transformers.AutoConfig.for_model(self.model, eos_token_id=tokenizer.eos_token_id, **sizes)
+            config = transformers.AutoConfig.for_model(
+                self.model.partition(".")[0], eos_token_id=tokenizer.eos_token_id, **sizes
+            )
             return transformers.AutoModelForCausalLM.from_config(config), tokenizer
         path = model_path(self.model)
         return (

@@ -53,7 +53,8 @@ max_steps: 30
 max_eval_questions: 140
 num_generations_eval: 4
 per_device_eval_batch_size: 64
-eval_loss: false
+eval_group_by: answer
+compute_metrics: vlnorm_rewards.label_metrics
 eval_steps: 10
 logging_steps: 1
 save_steps: 10

@@ -1,6 +1,8 @@
 """The verifier for classification and multiple choice: a response must be the right label, and nothing else."""
 
+from collections import Counter
 from collections.abc import Sequence
+from statistics import fmean
 from typing import Any
 
 from .extraction import Completion, answer_texts, check_arguments
@@ -50,6 +52,43 @@ def label_reward(
     check_arguments(completions, 0, answer=answer)
     given = given_labels(completions, prompts, starts_in_think)
     return [float(label == as_label(right)) for label, right in zip(given, answer, strict=True)]
+
+
+def label_metrics(
+    completions: Sequence[Completion], answer: Sequence[Any], prompts: Sequence[Any] | None = None, **kwargs: Any
+) -> dict[str, float]:
+    """Compute macro-F1 over a whole evaluation set. It is a `compute_metrics` for tasks that use `label_reward`.
+
+    Each label in `answer` counts equally, so a model that gives only the commonest one scores low.
+
+    Args:
+        completions (`list[str]` or `list[list[dict]]`):
+            All responses to the set. One that is no label counts against the recall of its right label.
+        answer (`list[str]` or `list[int]`):
+            The right label for each completion.
+        prompts (`list[str]` or `list[list[dict]]`, *optional*):
+            The prompt of each completion, as for `label_reward`.
+        **kwargs:
+            The other columns and `rewards`. They are not read.
+
+    Returns:
+        `dict[str, float]`: `macro_f1`, the mean of the labels' F1 scores.
+
+    Example:
+
+    ```python
+    >>> from vlnorm_rewards import label_metrics
+
+    >>> label_metrics(["no", "no", "no"], answer=["no", "no", "yes"])
+    {'macro_f1': 0.4}
+
+    ```
+    """
+    check_arguments(completions, 0, answer=answer)
+    given, right = given_labels(completions, prompts), list(map(as_label, answer))
+    hits = Counter(label for label, wanted in zip(given, right, strict=True) if label == wanted)
+    mentions = Counter(given + right)
+    return {"macro_f1": fmean(2 * hits[label] / mentions[label] for label in set(right))}
 
 
 def given_labels(

@@ -21,8 +21,11 @@ os.environ |= {
     "HF_HUB_DISABLE_XET": "1",
     "TRL_EXPERIMENTAL_SILENCE": "1",
     "OMP_NUM_THREADS": "1",
-    "CUDA_VISIBLE_DEVICES": "",
 }
+_DEVICE = os.environ.get("TEST_DEVICE", "cpu")
+os.environ["CUDA_VISIBLE_DEVICES"] = os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0] * (_DEVICE == "cuda")
+if _DEVICE == "emu":  # a rehearsal of `make test-gpu`, on a device that refuses what CUDA refuses
+    import on_device  # noqa: F401
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 collect_ignore = ["devices"]  # they need a process of their own

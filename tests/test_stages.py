@@ -36,15 +36,15 @@ def shown(monkeypatch):
 @pytest.mark.parametrize("stream", [io.StringIO, Terminal])
 def test_a_slow_stage_says_how_far_it_is_and_redraws_only_a_terminal(monkeypatch, stream):
     monkeypatch.setattr(sys, "stderr", output := stream())
-    with stages.stage("Uploading", total=4_000_000, unit="bytes") as upload:
-        upload.done = 1_500_000
+    with stages.stage("Uploading", total=4000, unit="files") as upload:
+        upload.done = 1500
         deadline = time.monotonic() + 30
-        while "Uploading: 1.5 of 4.0 MB" not in output.getvalue():
+        while "Uploading: 1,500 of 4,000 files" not in output.getvalue():
             assert time.monotonic() < deadline
             time.sleep(0.01)
-        upload.done = 4_000_000
+        upload.done = 4000
     text = output.getvalue()
-    assert text.startswith("Uploading ...\n") and text.splitlines()[-1].startswith("Uploading: 4.0 of 4.0 MB")
+    assert text.startswith("Uploading ...\n") and text.splitlines()[-1].startswith("Uploading: 4,000 of 4,000 files")
     assert ("\r" in text) == (stream is Terminal)
 
 

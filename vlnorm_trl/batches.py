@@ -11,6 +11,8 @@ Row = dict[str, Any]
 Batch = dict[str, torch.Tensor]
 
 WEIGHTS = "aggregation_weights"
+# Σ x_i · L_i over the generation batch: what a loss of 1 on every token adds up to.
+LOSS_SCALE = "loss_scale"
 # What the weights were when made, and from which lengths, so that later edits of either can be told.
 MADE_WEIGHTS, WEIGHED_LENGTHS = "unedited_weights", "weighed_lengths"
 # The optimizer step whose weights sampled a row, or UNKNOWN_STEP. Its first STALE_TOKENS are from older weights.

@@ -18,6 +18,7 @@ CORRECTION_OF_SEGMENTS = {
     "vllm_importance_sampling_correction": True,
     "vllm_importance_sampling_mode": "token_truncate",
 }
+_FOLLOW_A_METRIC = ("reduce_lr_on_plateau", "greedy")  # schedulers
 _BASELINES = ("grpo", "dapo", "dr_grpo")
 _REFUSED_LOSS_TYPES = {
     "bnpo": "it normalises within each micro-batch, so its gradient depends on the batch layout. Use `dapo`",
@@ -109,6 +110,9 @@ class VLNormGRPOConfig(StoredWithoutSecrets, GRPOConfig):
             The constant that `"vl_norm"` and `"dr_grpo"` divide by. The default is `max_completion_length`.
         vl_min_length (`int`, *optional*, defaults to `1`):
             VL Norm weights a shorter response as if it had this length.
+        scale_auxiliary_losses (`bool`, *optional*):
+            Under `"vl_norm"`, multiply the entropy bonus and the router loss by the batch's loss scale. They then keep
+            the strength that they have under TRL's default. It is on for a new run. A resumed run keeps what it had.
         responses_per_step (`int`, *optional*):
             The responses in one optimizer step, over all devices. It sets `gradient_accumulation_steps`.
         task_reward (`str` or `list[str]`, *optional*):
@@ -131,6 +135,8 @@ class VLNormGRPOConfig(StoredWithoutSecrets, GRPOConfig):
             Arguments for the colocated `vllm.LLM`. They win over ours and TRL's.
         eval_loss (`bool`, *optional*, defaults to `True`):
             Whether an evaluation computes the loss, which costs a forward pass.
+        eval_group_by (`str`, *optional*):
+            A column of the evaluation data. Each of its values gets an Avg@k of its own.
         max_nonfinite_steps (`int`, *optional*, defaults to `10`):
             The run stops after this many steps in a row whose gradient is not finite.
         skip_zero_gradient_rows (`bool`, *optional*, defaults to `True`):
@@ -176,6 +182,9 @@ class VLNormGRPOConfig(StoredWithoutSecrets, GRPOConfig):
     )
     vl_max_length: int | None = _option(None, "The constant M. Defaults to max_completion_length.")
     vl_min_length: int = _option(1, "Floor on a response's length in L^-α.")
+    scale_auxiliary_losses: bool | None = _option(
+        None, "Under vl_norm, scale the entropy bonus and router loss like the policy's loss. Default: on."
+    )
     responses_per_step: int | None = _option(
         None, "Responses in an optimizer step over all devices. Sets gradient_accumulation_steps."
     )
@@ -202,6 +211,7 @@ class VLNormGRPOConfig(StoredWithoutSecrets, GRPOConfig):
         default=None, metadata={"help": "Options for the colocated engine, over ours and TRL's."}
     )
     eval_loss: bool = _option(True, "Compute the loss during evaluation, which costs a forward pass.")
+    eval_group_by: str | None = _option(None, "A column of the evaluation data, for an Avg@k of each of its values.")
     max_nonfinite_steps: int = _option(10, "Stop after this many non-finite gradients in a row.")
 
     skip_zero_gradient_rows: bool = _option(True, "Skip responses that cannot change the gradient.")
@@ -240,14 +250,26 @@ class VLNormGRPOConfig(StoredWithoutSecrets, GRPOConfig):
             )
         self._resolve_aggregation(self.loss_type, self.aggregation)
         self._resolve_batch_sizes()
+        self._go_by_a_score()
         with self._as_it_will_run():
             super().__post_init__()
+        if self.lr_scheduler_type in _FOLLOW_A_METRIC and self.greater_is_better:
+            self.lr_scheduler_kwargs: Any = {"mode": "max", **(self.lr_scheduler_kwargs or {})}
         self.hub_token: str | None = self.hub_token and _UnsavedToken(self.hub_token)
         check_choice("scale_rewards", self.scale_rewards, ("group", "batch", "none"))
         if self.world_size != _launched_processes() > 1:
             raise InputError(
                 f"WORLD_SIZE says {_launched_processes()} processes, but {self.world_size} joined. "
                 "On CPUs, set `use_cpu: true`, or with DeepSpeed `ddp_backend: gloo`."
+            )
+
+    def _go_by_a_score(self) -> None:
+        """The Trainer would choose the best model by `eval_loss`, which here is near 0 for any model."""
+        needs_a_metric = self.load_best_model_at_end or self.lr_scheduler_type in _FOLLOW_A_METRIC
+        is_open = self.metric_for_best_model is None or isinstance(self.metric_for_best_model, _Implied)
+        if needs_a_metric and is_open and self.greater_is_better is not False:
+            self.metric_for_best_model: str | None = _Implied(
+                f"avg@{self.num_generations_eval or self.num_generations}"
             )
 
     @contextmanager

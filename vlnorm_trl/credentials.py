@@ -26,13 +26,16 @@ _LABELLED_MAPPINGS = ("eval_datasets", "environment_factory", "dataset_columns",
 _LIBRARIES = ("vlnorm_rewards", "trl", "transformers")  # the arguments of their code are ordinary settings
 
 _REFERENCE = r"\$\{env:\w+\}"
+# Keys whose forms TRL's `redact_secrets` lacks. It also wants more characters after `sk-` and `hf_`.
+_KEY_FORMS = re.compile(
+    r"(?<![\w/-])(?P<secret>(sk|xai|glpat)-[\w-]{16,}|(hf|gsk)_[A-Za-z0-9]{20,}|eyJ[\w-]{8,999}\.[\w-]+\.[\w-]+)"
+)
 # The group `secret` of each pattern is withheld, wherever it stands in a text.
 _SECRET_FORMS = [
     re.compile(r"://(?P<secret>[^/?\s]+)@"),
     re.compile(r"[?&]key=(?P<secret>[\w-]{16,})"),
     re.compile(r"\bBearer (?![a-z]+\b(?!-))(?P<secret>[\w.+/=~-]{8,})"),
-    re.compile(r"(?<![\w/-])(?P<secret>(sk|xai|glpat|xox\w)-[\w-]{16,}|(hf|gh[pousr]|gsk)_[A-Za-z0-9]{20,})"),
-    re.compile(r"\b(?P<secret>github_pat_\w{20,}|AKIA[A-Z0-9]{16}|AIza[\w-]{35}|eyJ[\w-]{8,999}\.[\w-]+\.[\w-]+)"),
+    _KEY_FORMS,
 ]
 # Here `secret` is withheld if `name` says so: a URL's query, a command's option, JSON, and a header's line.
 _NAMED_FORMS = {
@@ -128,7 +131,19 @@ def redacted_text(text: str, secrets: list[str]) -> str:
         if start < end_of_last:
             text = text[:start] + WITHHELD + text[min(end, end_of_last) :]
             end_of_last = start
-    return text
+    return _without_known_keys(text)
+
+
+def holds_a_key(text: str) -> bool:
+    """Whether a file's text has a well-known form of key, or the value of a secret environment variable."""
+    return bool(_KEY_FORMS.search(text)) or _without_known_keys(text) != text
+
+
+def _without_known_keys(text: str) -> str:
+    from trl.trainer.utils import redact_secrets  # only now, since the import takes seconds
+
+    by_trl = redact_secrets(text)
+    return text if by_trl == text else by_trl.replace("<REDACTED>", WITHHELD)
 
 
 def _children(value: Any, name: str, parent: str) -> Iterator[tuple[Any, Any, str, str]]:

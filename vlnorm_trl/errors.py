@@ -1,8 +1,10 @@
 """Errors that a user can cure, which commands print without a traceback."""
 
 import difflib
+import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -19,6 +21,17 @@ class Stopped(RunError):
     def __init__(self, message: str, signal_number: int) -> None:
         super().__init__(message)
         self.status = 128 + signal_number
+
+
+@contextmanager
+def stepping_aside(what: str) -> Iterator[None]:
+    """Around a check or a record. One that cannot do its work says so, and never costs a run or a save."""
+    try:
+        yield
+    except (InputError, RunError):  # it has done its work, and found a fault
+        raise
+    except Exception as error:  # a user's model, tokenizer or tensor type can raise anything
+        logging.getLogger("vlnorm_trl").warning(f"Leaving out {what}: {type(error).__name__}: {first_line(error):.200}")
 
 
 def nearest(word: object, valid: Iterable[str], likeness: float = 0.6) -> str:

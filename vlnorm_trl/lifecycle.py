@@ -4,7 +4,9 @@ Each hook hands the work to a part. Nothing here touches the loss, or calls a me
 """
 
 import math
+import shutil
 import signal
+from collections.abc import Sized
 from contextlib import nullcontext
 from functools import partial, wraps
 from pathlib import Path
@@ -16,14 +18,17 @@ from transformers import BitsAndBytesConfig
 from transformers.trainer_utils import TrainOutput
 from trl import GRPOTrainer
 
+from . import refusals
 from .config import VLNormGRPOConfig
-from .errors import Stopped
-from .parts import Parts
-from .publishing import publisher, upload
+from .errors import InputError, Stopped, nearest, stepping_aside
+from .parts import Parts, question_logs
+from .policy.adapter_record import RECORD_FILE
+from .publishing import hub, publisher, upload
 from .publishing.hub import BIBTEX, PAPER_ID, PAPER_TITLE
 from .publishing.publisher import CardOptions, TrainedModel
 from .runs import best_checkpoint, resume
 from .runs.run_folder import INCOMPLETE_MARKER, QUANTIZATION_FILE
+from .runs.stopping import STOP_REQUEST
 from .trl_internals import run_patches, state
 from .trl_internals.cards import card_by_trl, uploading_with
 from .trl_internals.overrides import ReliesOn
@@ -78,10 +83,16 @@ class RunLifecycle(GRPOTrainer):
         ```
         """
         parts = self._vlnorm
-        self.stopped = None
+        self.stopped = parts.ranks.common_error = None
+        if isinstance(self.train_dataset, Sized) and not parts.find_override(ReliesOn.DRAWING_PROMPTS):
+            refusals.check_enough_rows(self.args, len(self.train_dataset), "`train_dataset`")
+        if self.args.push_to_hub and self.args.hub_private_repo:
+            with parts.ranks.raising_together(), stepping_aside("the early check that the repository is private"):
+                if self.is_world_process_zero():  # each upload checks again
+                    hub.check_private(self.hub_model_id, self.args.hub_token)
         parts.learning_checks.before_training(self.model)
         parts.saved_adapter.warn_of_what_will_be_lost(self.model)
-        with parts.stop_request.on(*[signal.SIGTERM] if self.args.enable_jit_checkpoint else []):
+        with STOP_REQUEST.on(*[signal.SIGTERM] if self.args.enable_jit_checkpoint else []):
             checkpoint = parts.checkpoints.start_run(
                 resume_from_checkpoint, parts.saved_adapter.check_checkpoint_on_all_ranks
             )
@@ -89,7 +100,7 @@ class RunLifecycle(GRPOTrainer):
                 parts.rounds.put_batch_back()
             parts.step_plan = None
             parts.sampler.restart_seeds()
-            self._step, self._buffered_inputs = 0, None  # an earlier call leaves its own
+            state.start_counting_steps(self)
             state.mark_vllm_weights_stale(self)
             arguments = given(
                 resume_from_checkpoint=checkpoint and str(checkpoint),
@@ -111,8 +122,10 @@ class RunLifecycle(GRPOTrainer):
         self, tr_loss: Any, grad_norm: Any, model: Any, trial: Any, *args: Any, **kwargs: Any
     ) -> None:
         """After each step. If a stop was asked for, all ranks save that step, whatever the settings, and leave."""
+        if self.control.should_log and not self.model.training:  # a callback has left it so. TRL logs by the mode
+            self.model.train()
         super()._maybe_log_save_evaluate(tr_loss, grad_norm, model, trial, *args, **kwargs)
-        number = self._vlnorm.stop_request.all_ranks_signal()
+        number = STOP_REQUEST.all_ranks_signal()
         if not number or self.control.should_training_stop:
             return
         step = self.state.global_step
@@ -122,13 +135,28 @@ class RunLifecycle(GRPOTrainer):
             f"{checkpoint}. To resume, run the same command with `--resume_from_checkpoint true`.",
             number,
         )
-        if self._vlnorm.checkpoints.exactly_resumable_step == step:
-            self.accelerator.wait_for_everyone()
-        else:
+        self.__save_to_resume(model, trial)
+        raise stopped
+
+    def __save_to_resume(self, model: Any, trial: Any) -> None:
+        """Save the last finished step, whatever the settings."""
+        if self._vlnorm.checkpoints.exactly_resumable_step != self.state.global_step:
             with run_patches.saving_all_and_pushing_nothing(self.args):
                 self._save_checkpoint(model, trial)
             self.callback_handler.on_save(self.args, self.state, self.control)
-        raise stopped
+        self.accelerator.wait_for_everyone()  # a launcher ends the other ranks once one has left
+
+    def _evaluate(self, *args: Any, **kwargs: Any) -> dict[str, float]:
+        """The Trainer would miss a wrong `metric_for_best_model` in the evaluation before training."""
+        metrics = super()._evaluate(*args, **kwargs)
+        wanted = (self.args.metric_for_best_model or "").removeprefix("eval_")
+        names = [name.removeprefix("eval_") for name in metrics if name.startswith("eval_")]
+        message = f"`metric_for_best_model` is `{wanted}`, which the evaluation does not give. {nearest(wanted, names)}"
+        is_known = not wanted or wanted in names or not self.is_world_process_zero()
+        self._vlnorm.ranks.raise_on_all_ranks(
+            None if is_known else InputError(f"{message} It gives: {', '.join(names)}.")
+        )
+        return metrics
 
     def end(self) -> None:
         """Shut down vLLM and the process group, in the order that lets every rank exit cleanly.
@@ -164,7 +192,24 @@ class RunLifecycle(GRPOTrainer):
             self.control.should_training_stop = True
             return
         self._vlnorm.prompt_loading.start_epoch(epoch)
-        super()._run_epoch(model, epoch, *args, **kwargs)
+        first_step = self.state.global_step
+        try:
+            super()._run_epoch(model, epoch, *args, **kwargs)
+        except Exception as error:
+            # As when a reward raises. The weights are those of the last finished step, and all ranks are here.
+            if error is self._vlnorm.ranks.common_error and (self.state.global_step > first_step or epoch):
+                self.__save_before_raising(model, kwargs.get("trial"))
+            raise
+
+    def __save_before_raising(self, model: torch.nn.Module, trial: Any) -> None:
+        parts = self._vlnorm
+        if self.model.training and parts.rounds.are_in_use:
+            parts.rounds.undo_batch()
+        self.__save_to_resume(model, trial)
+        parts.ranks.warn(
+            f"Step {self.state.global_step} is saved in {self._get_output_dir(trial)}. Once the error below is cured, "
+            "resume with `resume_from_checkpoint` set to true."
+        )
 
     # Steps whose gradient is not finite
 
@@ -189,10 +234,12 @@ class RunLifecycle(GRPOTrainer):
             logs["train_seconds"] = self._vlnorm.clock.seconds()
         if "loss" in logs:
             logs["skipped_steps"] = self._vlnorm.gradient_guard.skipped_steps
+        if "train_runtime" in logs:  # the summary of a run
+            logs["anything_solved"] = int(self._vlnorm.task_rewards.anything_solved)
         if self.model.training:
             super().log(logs, start_time)
         elif self.args.log_completions and self._logs["prompt"]:
-            with run_patches.completions_file_prefixed("eval_"):
+            with run_patches.completions_file_prefixed(self, "eval_"):
                 super().log(logs, start_time)
             self._vlnorm.completion_logs.clear_evaluation()
         else:  # such as the summary that follows the last evaluation
@@ -221,13 +268,11 @@ class RunLifecycle(GRPOTrainer):
                 run_patches.without_checkpoint_rotation(self),
             ):
                 save_checkpoint(model, trial)
-            if parts.question_log:
-                parts.question_log.gather_and_save(folder, self.args.should_save)
+            for question_log in question_logs(self.callback_handler.callbacks):
+                question_log.gather_and_save(folder, self.args.should_save)
 
-        keeps_batch = parts.rounds.has_pool or self.stopped
+        keeps_batch = parts.rounds.has_pool or self.stopped or parts.ranks.common_error
         checkpoint = parts.checkpoints.save(run, self.state, write, self._buffered_inputs if keeps_batch else None)
-        if self.stopped:  # a launcher ends the other ranks once one has left
-            self.accelerator.wait_for_everyone()
         if self.args.push_to_hub:
             self._push_from_checkpoint(str(checkpoint))
 
@@ -373,22 +418,29 @@ class RunLifecycle(GRPOTrainer):
         """
         self.save_model(_internal_call=True)
         self.create_model_card(**{key: kwargs[key] for key in CardOptions._fields if key in kwargs})
+        private = kwargs.get("private", self.args.hub_private_repo)
         try:
             with (
                 run_patches.already_saved(self),
-                uploading_with(upload.upload_folder),
+                uploading_with(partial(upload.upload_folder, private=private)),
                 self._vlnorm.ranks.all_ranks_wait_for_main("upload"),
             ):
                 return super().push_to_hub(
                     commit_message=commit_message, blocking=blocking, token=token, revision=revision, **kwargs
                 )
         except Exception as error:
-            private = kwargs.get("private", self.args.hub_private_repo)
             raise publisher.failed_upload(error, self.args, self.hub_model_id, private, revision) from error
 
     def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
+        def upload_with_records(api: Any, **options: Any) -> Any:
+            """The Trainer has copied only the files that it knows into the run's folder."""
+            for name in (RECORD_FILE, QUANTIZATION_FILE):
+                if Path(checkpoint_folder, name).exists():
+                    shutil.copy(Path(checkpoint_folder, name), self.args.output_dir)
+            return upload.upload_folder(api, private=self.args.hub_private_repo, **options)
+
         if not Path(checkpoint_folder, INCOMPLETE_MARKER).exists():
-            with uploading_with(upload.upload_folder):
+            with uploading_with(upload_with_records):
                 super()._push_from_checkpoint(checkpoint_folder)
 
     def _finish_current_push(self) -> None:

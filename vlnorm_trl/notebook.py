@@ -18,6 +18,8 @@ import subprocess
 import sys
 from typing import Any
 
+from huggingface_hub import get_token
+
 from .errors import RunError
 from .runs.launcher import OWNER
 
@@ -53,13 +55,15 @@ def run_command(line: str) -> None:
     ```
     """
     arguments = shlex.split(line, comments=True)
+    token = get_token()  # on Colab it may be a notebook's secret, which only the kernel can read
+    environment = ({"HF_TOKEN": token} if token else {}) | dict(os.environ)
     process = subprocess.Popen(
         [sys.executable, "-m", "vlnorm_trl", *arguments],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         # By OWNER, the command ends if the kernel does.
-        env=os.environ | {OWNER: str(os.getpid()), "PYTHONUNBUFFERED": "1", "PYTHONIOENCODING": "utf-8"},
+        env=environment | {OWNER: str(os.getpid()), "PYTHONUNBUFFERED": "1", "PYTHONIOENCODING": "utf-8"},
         start_new_session=True,  # Jupyter signals the kernel's whole process group, and each press must arrive once
     )
     was_interrupted = False

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from .batches import Row
 from .evaluation.evaluator import Evaluator
@@ -16,25 +16,30 @@ from .runs.clock import Clock
 from .runs.completion_logs import CompletionLogs
 from .runs.gradient_guard import GradientGuard
 from .runs.prompt_loading import PromptLoading
-from .runs.stopping import StopRequest
 from .sampling.recording import Recording
 from .sampling.rounds.choosing import Rounds
 from .sampling.sampler import Sampler
 from .sampling.sampler_check import SamplerCheck
+from .scoring.scorer import Scorer
 from .scoring.task_rewards import TaskRewards
 from .trl_internals.overrides import FindOverride
 from .update.forward import Forward
-from .update.loss import WeightsWatch
+from .update.loss import AuxiliaryLosses
 from .update.step import StepPlan, Update
 from .update.step_meter import StepMeter
 
 
+@runtime_checkable
 class QuestionLog(Protocol):
-    """Notes which questions a run has drawn. A recipe supplies one."""
+    """A callback that notes which questions a run has drawn. A recipe adds one."""
 
-    def note(self, rows: Iterable[Row]) -> None: ...
+    def note_questions(self, rows: Iterable[Row]) -> None: ...
 
     def gather_and_save(self, folder: Path, writes: bool) -> None: ...
+
+
+def question_logs(callbacks: Iterable[object]) -> list[QuestionLog]:
+    return [callback for callback in callbacks if isinstance(callback, QuestionLog)]
 
 
 class Parts:
@@ -54,6 +59,7 @@ class Parts:
     # From prompts to scored rollouts
     sampler: Sampler
     recording: Recording
+    scorer: Scorer
     task_rewards: TaskRewards
     rounds: Rounds
     evaluator: Evaluator
@@ -64,7 +70,7 @@ class Parts:
     update: Update
     step_plan: StepPlan | None = None  # what `update` has decided for the optimizer step under way
     step_meter: StepMeter
-    weights_watch: WeightsWatch
+    auxiliary_losses: AuxiliaryLosses
 
     # The run around them
     prompt_loading: PromptLoading
@@ -72,6 +78,4 @@ class Parts:
     clock: Clock
     completion_logs: CompletionLogs
     checkpoints: Checkpoints
-    stop_request: StopRequest
     publisher: Publisher
-    question_log: QuestionLog | None = None

@@ -15,7 +15,7 @@ from accelerate.utils import gather_object
 from torch.distributed import distributed_c10d
 from torch.distributed.tensor import DTensor
 
-from .errors import first_line
+from .errors import RunError, first_line
 
 logger = logging.getLogger("vlnorm_trl")
 
@@ -32,6 +32,7 @@ class Ranks:
         self._accelerator = accelerator
         self.count, self.index = accelerator.num_processes, accelerator.process_index
         self.device = accelerator.device
+        self.common_error: Exception | None = None  # the last that all ranks have raised together
         log = _MainRankLog(logger, {})  # one for each trainer, so a second trainer in a notebook warns again
         self.warn: Callable[[str], None] = log.warning
         self.warn_once: Callable[[str], None] = log.warning_once
@@ -51,6 +52,22 @@ class Ranks:
         if reason and fallback:
             self.warn_once(f"{fallback}, because of {reason}.")
         return reason
+
+    def raise_on_all_ranks(self, error: Exception | None) -> None:
+        """If any rank has an `error`, all raise. So they stay in step, and can still save. All ranks must call it."""
+        described = None if error is None else f"Rank {self.index}: {type(error).__name__}: {first_line(error)}"
+        if failure := self.first_objection(described):
+            self.common_error = RunError(failure) if error is None else error
+            raise self.common_error
+
+    @contextmanager
+    def raising_together(self) -> Iterator[None]:
+        """For a block without collectives, which may raise on only some ranks."""
+        try:
+            yield
+        except Exception as error:
+            self.raise_on_all_ranks(error)
+        self.raise_on_all_ranks(None)
 
     @contextmanager
     def all_ranks_wait_for_main(self, event: str) -> Iterator[None]:

@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sized
 from typing import Any
 
 import torch
+from accelerate.utils import gather_object
 from datasets import IterableDataset
 
-from .batches import has_images
+from .batches import Batch, has_images
 from .config import VLNormGRPOConfig
 from .errors import InputError
 from .publishing import hub
@@ -42,11 +43,31 @@ def check_prompt_order(feature: str, find_override: FindOverride) -> None:
         )
 
 
+def check_enough_rows(args: VLNormGRPOConfig, rows: int, name: str) -> None:
+    """TRL drops an incomplete generation batch, so the run would end at step 0."""
+    if rows < (prompts := args.generation_batch_size // args.num_generations):
+        raise InputError(
+            f"{name} has {rows} training rows, but one generation batch takes {prompts} prompts. "
+            "Add rows, or lower the batch size."
+        )
+
+
 def check_loaded_model(args: VLNormGRPOConfig, model: Any) -> None:
     if args.use_transformers_continuous_batching and (args.bf16 or args.fp16) and model.dtype == torch.float32:
         raise InputError(
             "`use_transformers_continuous_batching` with bf16 or fp16 would cast the float32 weights being "
             "trained to 16 bits. Turn off one of the two."
+        )
+
+
+def check_replayed_advantages(batch: Batch, ours: torch.Tensor | None, keeps_rewards: bool) -> None:
+    """`ours` are the advantages before a subclass's edits. All ranks must call it."""
+    are_changed = keeps_rewards and ours is not None and not torch.equal(batch["advantages"], ours)
+    if any(gather_object([are_changed])):
+        raise InputError(
+            "Your `_calculate_rewards` keeps data on the trainer, and your subclass then changes the advantages. Under "
+            "`dynamic_sampling`, that data is of the last round's prompts, not of those that are trained on. Override "
+            "`response_advantages`, which gets the right rewards."
         )
 
 

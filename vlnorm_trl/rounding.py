@@ -40,12 +40,16 @@ def rounding_differently(model: Any, first_row: int = 0) -> Iterator[None]:
 
 @contextmanager
 def evaluating(model: torch.nn.Module) -> Iterator[None]:
-    """Without dropout, whose noise would pass for rounding. Afterwards each layer has its own mode again.
+    """Without dropout, whose noise would pass for rounding. Take no gradient in it: Hub kernels may have none."""
+    with keeping_modes(model):
+        model.eval()
+        yield
 
-    Modes change only through `train()`, which also puts back the Hub kernels that have a backward pass.
-    """
+
+@contextmanager
+def keeping_modes(model: torch.nn.Module) -> Iterator[None]:
+    """Afterwards each layer has its own mode again. That goes through `train()`, which also puts Hub kernels back."""
     modes = {module: module.training for module in model.modules()}
-    model.eval()
     try:
         yield
     finally:

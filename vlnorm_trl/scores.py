@@ -72,3 +72,8 @@ def scores_over_sets(sets: Mapping[str, Mapping[str, float]], questions: Mapping
         overall[key] = fmean(values, [questions[name] for name in scored]) if scored else math.nan
         overall[f"mean_{key}"] = _mean(values)
     return overall
+
+
+def group_name(cell: object) -> str:
+    """A value of the column `eval_group_by`, as it stands in the name of a metric."""
+    return " ".join(str(cell).split()) or "empty"

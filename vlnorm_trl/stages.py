@@ -32,7 +32,7 @@ class Stage:
 
     name: str
     total: int | None = None
-    unit: str = ""  # "bytes" is shown in MB
+    unit: str = ""
     done: int = 0
     detail: str = ""
     counts_sampler_calls: bool = False  # whether every response that is sampled in it adds to `done`
@@ -45,8 +45,7 @@ class Stage:
             done += call.finished
         if self.unit:
             counts = [done] if self.total is None else [min(done, self.total), self.total]
-            shown = " of ".join(f"{count / 1e6:,.1f}" if self.unit == "bytes" else f"{count:,}" for count in counts)
-            parts.append(f"{shown} {'MB' if self.unit == 'bytes' else self.unit}")
+            parts.append(f"{' of '.join(f'{count:,}' for count in counts)} {self.unit}")
         if call and not self.counts_sampler_calls:
             parts.append(f"sampled {call.finished:,} of {call.responses:,} responses")
         elapsed = tqdm.format_interval(time.monotonic() - self.started)
@@ -61,15 +60,15 @@ def stage(name: str, total: int | None = None, unit: str = "", announce: bool = 
     Args:
         name: What is being done, as in "Loading the model".
         total: How many of `unit` there are to do, if that is known.
-        unit: What the stage's `done` counts, such as "responses" or "bytes".
+        unit: What the stage's `done` counts, such as "responses".
         announce: Whether to print a line at the start, and the count at the end. Without it, a quick stage is silent.
 
     Example:
 
     ```python
-    with stage("Uploading", total=sum(sizes), unit="bytes") as upload:
-        for size in sizes:
-            upload.done += size
+    with stage("Evaluating", total=len(rows), unit="responses") as evaluating:
+        for row in rows:
+            evaluating.done += 1
     ```
     """
     current, ended = Stage(name, total, unit), threading.Event()

@@ -2,7 +2,7 @@
 
 The class has four sections:
 
-- The method: `response_weights` and `_compute_loss`.
+- The method: `response_advantages`, `response_weights` and `_compute_loss`.
 - `__init__`, which builds the parts that `parts.py` declares.
 - One step in order. Its stages are numbered as in docs/architecture.md: sample, score, filter, weigh, plan, loss.
 - Evaluation, and the public methods that sample and score outside a step.
@@ -31,12 +31,13 @@ from transformers import (
 from trl import GRPOTrainer
 
 from . import batches, refusals
-from .batches import MADE_WEIGHTS, WEIGHED_LENGTHS, WEIGHTS, Batch, Row, loss_lengths
+from .batches import LOSS_SCALE, MADE_WEIGHTS, WEIGHED_LENGTHS, WEIGHTS, Batch, Row, loss_lengths
 from .config import VLNormGRPOConfig
-from .evaluation import sets as evaluation
 from .evaluation.evaluator import Evaluator
+from .evaluation.sets import Evaluation, question_count, split_sets
+from .evaluation.table import table_row
 from .lifecycle import RunLifecycle, given
-from .parts import Parts
+from .parts import Parts, question_logs
 from .policy import reference, repairs
 from .policy.learning import LearningChecks
 from .policy.saved_adapter import SavedAdapter
@@ -51,11 +52,10 @@ from .runs.completion_logs import CompletionLogs
 from .runs.gradient_guard import GradientGuard
 from .runs.prompt_loading import PromptLoading
 from .runs.quantized_on_cpu import keep_4bit_weights_unpacked
-from .runs.stopping import StopRequest
 from .sampling import stop_rules, surprise
-from .sampling.recording import Recording
+from .sampling.recording import MakeBatch, Recording, RolloutRecorder
 from .sampling.responses import Ids, to_columns
-from .sampling.rollouts import Rollout, check_rewards, distinct_names, model_tokens
+from .sampling.rollouts import Rollout, distinct_names, model_tokens
 from .sampling.rounds.choosing import ChosenGroups, Rounds
 from .sampling.sampler import Sampler, options_to_start_engine
 from .sampling.sampler_check import SamplerCheck
@@ -71,14 +71,18 @@ from .sampling.texts import (
 from .sampling.vllm import engine_options
 from .sampling.vllm.engine import Engine
 from .scores import task_scores
+from .scoring.advantages import checked_advantages, gather_advantages, has_no_signal
+from .scoring.scorer import Scorer
 from .scoring.task_rewards import TaskRewards
 from .trl_internals import run_patches, state, swaps, vllm_patches
+from .trl_internals.hub_kernels import with_training_kernels
 from .trl_internals.interception import intercept
-from .trl_internals.metrics import record, taken_metrics
+from .trl_internals.metrics import Metrics, record, taken_metrics
 from .trl_internals.overrides import ReliesOn, find_override
+from .trl_internals.ownership import is_the_librarys, runs_as_shipped
 from .update import loss
 from .update.forward import Forward
-from .update.loss import WeightsWatch
+from .update.loss import AuxiliaryLosses, WatchedBatch
 from .update.step import PackedMicroBatch, StepPlan, Update
 from .update.step_meter import StepMeter
 from .weights import aggregation_weights, weight_metrics
@@ -122,6 +126,9 @@ class VLNormGRPOTrainer(RunLifecycle):
             A function that samples the responses in the trainer's place.
         environment_factory (`Callable` or `dict[str, Callable]`, *optional*):
             Makes an environment for each response.
+        compute_metrics (`Callable`, *optional*):
+            Gives an evaluation metrics of your own. It is called like a reward function, once for each whole set, and
+            also gets `rewards`, a list for each reward function by name. It returns a dict of numbers.
         **kwargs:
             Passed on, for a subclass that lists another base class after this one.
 
@@ -145,8 +152,36 @@ class VLNormGRPOTrainer(RunLifecycle):
 
     eval_samples: dict[str, list[Row]]  # the latest evaluation's responses, by set
     __advantages_being_weighed: torch.Tensor | None = None
+    __watched_batch: WatchedBatch | None = None
 
-    # The method: a weight for each response (stage 4), which the loss applies (stage 6)
+    # The method: an advantage (stage 2) and a weight (stage 4) for each response, which the loss applies (stage 6)
+
+    def response_advantages(self, rewards: torch.Tensor, group_size: int, advantages: torch.Tensor) -> torch.Tensor:
+        """Return the advantage of each response. By default these are TRL's.
+
+        Override this to use a baseline of your own. It is called once for each generation batch that is trained on.
+        Every rank calls it with the same arguments, which cover all N responses. No speed-up is turned off.
+
+        Args:
+            rewards (`torch.Tensor` of shape `(N, reward functions)`):
+                Each function's reward, before `reward_weights`. It is NaN where a function returned `None`.
+            group_size (`int`):
+                Each run of this many responses shares a prompt.
+            advantages (`torch.Tensor` of shape `(N,)`):
+                TRL's advantages. In a group of equal rewards they are exactly 0.
+
+        Returns:
+            `torch.Tensor` of shape `(N,)`: Finite advantages. A response with 0 is skipped, unless `beta` is above 0.
+
+        Example:
+
+        ```python
+        class OnlyPositiveTrainer(VLNormGRPOTrainer):
+            def response_advantages(self, rewards, group_size, advantages):
+                return advantages.clamp(min=0)
+        ```
+        """
+        return advantages
 
     def response_weights(
         self, lengths: torch.Tensor, group_size: int, advantages: torch.Tensor | None = None
@@ -190,7 +225,8 @@ class VLNormGRPOTrainer(RunLifecycle):
         """Stage 6: make TRL's loss give each response of this micro-batch its weight x_i.
 
         TRL's objectives are linear in a positive scale on the advantage, and its KL term is linear in β. So both are
-        scaled by x_i times whatever TRL will divide by.
+        scaled by x_i times whatever TRL will divide by. Its entropy bonus and router loss are means, and follow the
+        batch's loss scale.
         """
         parts = self._vlnorm
         if isinstance(inputs, PackedMicroBatch):  # no user code has seen it, so no mask has been edited
@@ -200,12 +236,18 @@ class VLNormGRPOTrainer(RunLifecycle):
         inputs = {"num_items_in_batch": torch.ones(()), **inputs}  # it cancels, so a batch need not have one
         micro_batches = parts.ranks.count * (self.args.steps_per_generation if self.model.training else 1)
         scale = weights * loss.trl_divisor(inputs, self.loss_type, micro_batches, self.max_completion_length)
-        advantages = inputs["advantages"] * loss.by_row(scale, like=inputs["advantages"])
-        with (
-            parts.learning_checks.watching_first_loss(self.model),
-            swaps.scaled_kl(self, scale),
-            swaps.logps_and_entropies_of_loss(self) as logps_and_entropies,
-        ):
+        advantages = loss.cut_to_width(inputs["advantages"], inputs)
+        advantages = advantages * loss.by_row(scale, like=advantages)
+        is_trls = is_the_librarys(super()._compute_loss, "_compute_loss")
+        with ExitStack() as stack:
+            stack.enter_context(parts.learning_checks.watching_first_loss(self.model))
+            stack.enter_context(swaps.scaled_term(self, "beta", scale[:, None], is_trls))
+            if parts.auxiliary_losses.are_scaled and LOSS_SCALE in inputs:
+                has_bonus = is_trls and self._entropy_bonus_enabled and not self.use_adaptive_entropy
+                stack.enter_context(swaps.scaled_term(self, "entropy_coef", inputs[LOSS_SCALE], has_bonus))
+                if self.aux_loss_enabled:
+                    stack.enter_context(swaps.scaled_term(self, "router_aux_loss_coef", inputs[LOSS_SCALE], is_trls))
+            logps_and_entropies = stack.enter_context(swaps.logps_and_entropies_of_loss(self, is_trls))
             value = super()._compute_loss(model, {**inputs, "advantages": advantages})
         if self.model.training:
             parts.learning_checks.check_loss(value)
@@ -242,6 +284,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         tools: list[Callable[..., Any]] | None = None,
         rollout_func: Callable[..., Any] | None = None,
         environment_factory: Callable[[], Any] | dict[str, Callable[[], Any]] | None = None,
+        compute_metrics: Callable[..., Mapping[str, float]] | None = None,
         **kwargs: Any,
     ) -> None:
         if args is None:
@@ -273,23 +316,25 @@ class VLNormGRPOTrainer(RunLifecycle):
         parts.completion_logs = CompletionLogs()
         parts.clock = Clock()
         parts.step_meter = StepMeter()
-        parts.stop_request = StopRequest()
         parts.publisher = Publisher(args, lambda message: parts.ranks.warn_once(message))
 
         # TRL loads the model, and starts vLLM.
         def with_our_options(trl_options: dict[str, Any]) -> dict[str, Any]:
-            has_reference, questions = self.ref_model is not None, evaluation.question_count(eval_dataset)
+            has_reference, questions = self.ref_model is not None, question_count(eval_dataset)
             return options_to_start_engine(trl_options, args, self.accelerator, self.model, has_reference, questions)
 
         repairs.unfreeze_lone_adapter(model, is_main_rank=args.process_index == 0)
         adapter_weights = {name: p.data for name, p in model.named_parameters()} if isinstance(model, PeftModel) else {}
         reward_count = len(reward_funcs) if isinstance(reward_funcs, list) else int(reward_funcs is not None)
+        starts_vllm = args.use_vllm and args.vllm_mode == "colocate"
+        is_trls_init = is_the_librarys(super().__init__, "__init__")
         with (
-            vllm_patches.engine_started_with(with_our_options),
+            vllm_patches.engine_started_with(with_our_options) if starts_vllm else nullcontext(),
             run_patches.without_jit_checkpoints(args),
-            reference.made_from(model, has_kl=args.beta != 0),
+            reference.made_from(model, args.beta != 0, peft_config is not None, is_trls_init),
         ):
             super().__init__(model=model, reward_funcs=reward_funcs, args=args, **arguments)
+        self.compute_metrics: Any = compute_metrics or self.compute_metrics
         parts.ranks = ranks = Ranks(self.accelerator)
         self.__adjust_loaded_model(adapter_weights)
         refusals.check_loaded_model(args, self.model)
@@ -301,12 +346,13 @@ class VLNormGRPOTrainer(RunLifecycle):
         pad_id = self._tokenizer.pad_token_id
         parts.forward = Forward(self.model, args, self.accelerator, ranks, pad_id, self._is_vlm, parts.prefix_sharing)
         parts.update = Update(args, self.accelerator, ranks, parts.forward, rope_limit(self.model))
-        parts.weights_watch = WeightsWatch()
+        parts.auxiliary_losses = AuxiliaryLosses(args)
 
         # From prompts to scored rollouts. What a subclass may still change is handed over as a function.
         self.reward_func_names: list[str] = distinct_names(self.reward_func_names)  # TRL logs rewards by name
         of_environments = range(reward_count, len(self.reward_func_names) if self.environment_factories else 0)
         parts.task_rewards = TaskRewards(args, self.reward_func_names, of_environments, ranks.warn_once)
+        parts.scorer = Scorer(ranks, self.reward_func_names, parts.task_rewards.of_several_tasks)
         engine = None
         if self.use_vllm:
             stop_rules.translate_for_vllm(self.vllm_generation.generation_kwargs, self.model.generation_config)
@@ -332,6 +378,8 @@ class VLNormGRPOTrainer(RunLifecycle):
             stop_rules=self.__stop_rules,
             logged_columns=self._pending_extra_logs,
             after_sampling=self.__check_forward,
+            score=self.__score,
+            after_scoring=self.__with_advantages,
             any_rank_reads_sampler_logps=self.__any_rank_reads_sampler_logps,
         )
         is_inside_a_batch = partial(state.is_inside_a_batch, self)
@@ -353,7 +401,7 @@ class VLNormGRPOTrainer(RunLifecycle):
             args,
             self.accelerator,
             ranks,
-            parts=[parts.task_rewards, parts.rounds, parts.gradient_guard, parts.clock],
+            parts=[parts.task_rewards, parts.rounds, parts.auxiliary_losses, parts.gradient_guard, parts.clock],
             reference=lambda: self.ref_model,
             is_inside_a_batch=is_inside_a_batch,
         )
@@ -442,7 +490,8 @@ class VLNormGRPOTrainer(RunLifecycle):
         step_times = list(self._metrics["train"].get("step_time", ()))
         value = super().training_step(model, inputs, num_items_in_batch)
         self._metrics["train"]["step_time"] = step_times  # we log that one ourselves, with its parts
-        self._vlnorm.weights_watch.report(self._vlnorm.ranks.warn_once)
+        if self.__watched_batch is not None:
+            self.__watched_batch.warn_unless_read(self._vlnorm.ranks.warn_once)
         return value
 
     def _prepare_inputs(self, generation_batch: Any) -> Batch:
@@ -455,35 +504,50 @@ class VLNormGRPOTrainer(RunLifecycle):
             state.restore_step_count(self)
             self._buffered_inputs = parts.checkpoints.take_loaded_micro_batches() or self._buffered_inputs
 
-        previous_batch = self._buffered_inputs
+        is_new = state.needs_a_batch(self)
         defers_old_logps = plan is not None and plan.defers_old_logps
         with (
             parts.step_meter.timing("sampling"),
-            swaps.batch_made_by(self, partial(self.__make_generation_batch, skip_logps=defers_old_logps)),
+            swaps.batch_made_by(
+                self,
+                partial(self.__make_generation_batch, skip_logps=defers_old_logps, is_read=False),
+                is_required=is_new and runs_as_shipped(self, "_prepare_inputs"),
+            ),
         ):
             inputs = super()._prepare_inputs(generation_batch)
         if not parts.forward.findings.is_checked:  # the batch came from a checkpoint, or from a subclass's own sampling
             self.__check_forward(*batches.unpadded(inputs))
-        if plan and defers_old_logps and self._buffered_inputs is not previous_batch:
+        if plan and defers_old_logps and is_new:
             first = self._step % self.args.steps_per_generation
             score = partial(self._get_per_token_logps_and_entropies, self.model)
             parts.update.fill_in_old_logps(plan, self._buffered_inputs, first, score)
-        if self.model.training and parts.find_override(ReliesOn.LOSS_READS_WEIGHTS):
-            return parts.weights_watch.watching(inputs)
+        if self.model.training and self.__watched_batch is None and parts.find_override(ReliesOn.LOSS_READS_WEIGHTS):
+            inputs = self.__watched_batch = WatchedBatch(inputs)
         return inputs
 
-    def __make_generation_batch(self, rows: list[Row], skip_logps: bool = False) -> Batch:
-        """Stages 1 to 4. The rounds of stage 3 sample and score, and TRL then gets what they kept replayed."""
+    def __make_generation_batch(
+        self, make_batch: MakeBatch, inputs: list[Row], skip_logps: bool = False, is_read: bool = True
+    ) -> Batch:
+        """Stages 1 to 4, for training and for evaluation. Every batch that reaches a loss is made here.
+
+        `make_batch` samples and scores. It is TRL's method, inside any overrides that have not been entered yet.
+        """
         parts = self._vlnorm
-        chosen = self.__choose_groups() if self.model.training and parts.rounds.are_in_use else ChosenGroups(rows)
-        recorder = parts.recording.take_offered() or parts.recording.new_recorder(
-            replay=chosen.rollouts,
-            sampled_ahead=chosen.sampled_ahead,
-            skip_logps=skip_logps,
-            with_sampler_logps=self.__any_rank_reads_sampler_logps(),
-            is_read=False,
-        )
-        batch = parts.recording.batch_through_overrides(self._generate_and_score_completions, chosen.rows, recorder)
+        chosen, recorder = ChosenGroups(inputs), parts.recording.take_offered()  # an evaluation offers one
+        if recorder is None:
+            if self.model.training and parts.rounds.are_in_use:
+                chosen = self.__choose_groups()  # its rounds sample and score, and what they kept is replayed below
+            recorder = parts.recording.new_recorder(
+                replay=chosen.rollouts,
+                sampled_ahead=chosen.sampled_ahead,
+                skip_logps=skip_logps,
+                with_sampler_logps=is_read or self.__any_rank_reads_sampler_logps(),
+                is_read=is_read or bool(parts.find_override(ReliesOn.TRLS_ADVANTAGES)),
+                is_trained_on=self.model.training,
+            )
+        batch = parts.recording.batch_through_overrides(make_batch, chosen.rows, recorder)
+        if recorder.replay:
+            refusals.check_replayed_advantages(batch, recorder.advantages, parts.scorer.override_keeps_rewards)
         batch = self.__weigh(batch)
         record(state.metrics(self), weight_metrics(self.accelerator.gather(batch[WEIGHTS])))
         if not self.model.training:
@@ -492,17 +556,18 @@ class VLNormGRPOTrainer(RunLifecycle):
         return parts.sampler_check.with_sampling_step(batch, step, recorder.recorded, chosen.stale_tokens)
 
     def _generate_and_score_completions(self, inputs: list[Row]) -> Batch:
-        """TRL's stages 1 and 2, which end with its advantages. A subclass's edits come after this returns."""
-        parts = self._vlnorm
-        recording = parts.recording
-        if recording.current is None and (recording.offered or (self.model.training and parts.rounds.are_in_use)):
-            return self.__make_generation_batch(inputs)  # the call did not come through our `_prepare_inputs`
-        recorder = recording.current or recording.new_recorder()
-        batch = recording.batch_under(recorder, super()._generate_and_score_completions, inputs)
-        batch["advantages"] = self.__without_rounding_noise(batch["advantages"])
-        if recording.current and parts.ranks.no_rank_objects(parts.find_override(ReliesOn.WEIGHING_ONCE)):
+        """TRL's stages 1 and 2. A subclass's edits come after this returns."""
+        if self._vlnorm.recording.current is None:  # as from a copy of TRL's `_prepare_inputs`, in place of ours
+            return self.__make_generation_batch(self.__batch_by_trl, inputs)
+        batch = self.__batch_by_trl(inputs)
+        if self._vlnorm.ranks.no_rank_objects(self._vlnorm.find_override(ReliesOn.WEIGHING_ONCE)):
             return batch
-        return self.__weigh(batch)  # for a caller who reads or scales the weights. They are made again after any edits
+        return self.__weigh(batch)  # for an override that reads or scales the weights. They are made again after it
+
+    def __batch_by_trl(self, rows: list[Row]) -> Batch:
+        recording = self._vlnorm.recording
+        assert recording.current
+        return recording.batch_under(recording.current, super()._generate_and_score_completions, rows)
 
     # 1. Sample
 
@@ -518,7 +583,7 @@ class VLNormGRPOTrainer(RunLifecycle):
             ]
             for name, value in stop_rules.truncation_metrics(gather_object(local)).items():
                 state.metrics(self)[name][-1] = value
-        return *output[:3], with_special_tags(output[3], output[1], self._tokenizer), *output[4:]
+        return *output[:3], with_special_tags(output[3], output[1], self._tokenizer, self.eos_token_ids), *output[4:]
 
     def _tokenize_prompts(self, prompts: list[Any]) -> Any:
         with swaps.rendering_with(self.processing_class, with_last_message_open):
@@ -540,7 +605,11 @@ class VLNormGRPOTrainer(RunLifecycle):
             stays_sharded = self._dist.is_fsdp or (self._dist.is_zero3 and not self.args.ds3_gather_for_generation)
             # Images belong to the whole batch, and a tool's turn has another number of rows on each rank.
             may_split = not (self._is_vlm or self.tools or self.use_transformers_continuous_batching)
-            responses = sampler.with_transformers(turn, prompt_ids, self.model, stays_sharded, may_split)
+            is_trls = is_the_librarys(trl_turn, "_generate_single_turn")
+            calls_generate = is_trls and not (self.use_transformers_continuous_batching or self.args.torch_compile)
+            responses = sampler.with_transformers(
+                turn, prompt_ids, self.model, stays_sharded, may_split, calls_generate
+            )
         ids, logprobs, candidates = to_columns(responses)
         if recorder:
             recorder.samples += ids
@@ -578,11 +647,12 @@ class VLNormGRPOTrainer(RunLifecycle):
         self, inputs: list[Row], prompts: Any, completions: Any, completion_ids_list: Any
     ) -> torch.Tensor:
         parts = self._vlnorm
-        if parts.question_log and self.model.training:  # every row that is trained on comes here, whoever drew it
-            parts.question_log.note(inputs)
+        if self.model.training:  # every row that is trained on comes here, whoever drew it
+            for question_log in question_logs(self.callback_handler.callbacks):
+                question_log.note_questions(inputs)
         thinking = still_thinking(prompts, completion_ids_list, self.__render_prompt, self._tokenizer)
         offered = {"starts_in_think": thinking} if any(thinking) else {}
-        with parts.step_meter.timing("rewards"), swaps.checked_rewards(self, check_rewards, offered):
+        with parts.scorer.scoring(self.reward_funcs), swaps.rewards_called_by(self, parts.scorer.result, offered):
             rewards = super()._calculate_rewards(inputs, prompts, completions, completion_ids_list)
         on_host = rewards.cpu()
         parts.task_rewards.learn_from(on_host)
@@ -596,15 +666,37 @@ class VLNormGRPOTrainer(RunLifecycle):
         options = {"chat_template": self.chat_template, **turn_options(messages), **self.chat_template_kwargs}
         return self.processing_class.apply_chat_template(messages, tokenize=False, **options)
 
-    def __without_rounding_noise(self, advantages: torch.Tensor) -> torch.Tensor:
-        """A group of equal rewards has no signal, but TRL's mean of them may be off by a rounding error."""
-        logged = state.logged_batch(self, len(advantages) * self._vlnorm.ranks.count)
-        if logged is None:
-            return advantages
+    def __score(self, calculate_rewards: Callable[[], torch.Tensor]) -> torch.Tensor:
+        """Around the outermost `_calculate_rewards`."""
+        parts = self._vlnorm
+        is_watched = self.args.dynamic_sampling and parts.find_override(ReliesOn.REPLAYING_REWARDS)
+        with parts.step_meter.timing("rewards"):
+            return parts.scorer.outermost(calculate_rewards, vars(self) if is_watched else None)
+
+    def __with_advantages(self, batch: Batch, recorder: RolloutRecorder, is_trls: bool) -> Batch:
+        """Unless `is_trls`, another class has had the batch since TRL, and may have changed its advantages."""
+        parts, rewards = self._vlnorm, recorder.rewards
+        group_size = self.num_generations if self.model.training else self.num_generations_eval
+        if rewards is None or len(rewards) % group_size:  # that class has scored in its own way
+            return batch
         are_summed = self.multi_objective_aggregation == "sum_then_normalize"
-        noise = loss.rounding_noise(*logged, self.num_generations, are_summed)
-        noise = self._vlnorm.ranks.local_slice(noise).to(advantages.device)
-        return advantages.masked_fill(advantages == loss.by_row(noise, like=advantages), 0)
+        no_signal = has_no_signal(rewards, self.reward_weights, group_size, are_summed)
+        parts.scorer.explain_none(rewards, group_size)
+        metrics = state.metrics(self)
+        metrics["frac_reward_zero_std"][-1:] = [no_signal.float().mean().item()]
+        shares = zip(self.reward_func_names, rewards.isnan().float().mean(0).tolist(), strict=True)
+        record(metrics, {f"rewards/{name}/none_share": share for name, share in shares})
+
+        device = self.accelerator.device
+        if is_trls:
+            batch["advantages"] = batch["advantages"].masked_fill(parts.ranks.local_slice(no_signal).to(device), 0)
+        if recorder.is_trained_on and not parts.ranks.no_rank_objects(parts.find_override(ReliesOn.TRLS_ADVANTAGES)):
+            returned = self.response_advantages(rewards.to(device, copy=True), group_size, gather_advantages(batch))
+            advantages = checked_advantages(returned, rewards)
+            state.replace_logged_advantages(self, advantages.tolist())
+            batch["advantages"] = parts.ranks.local_slice(advantages).to(device)
+        recorder.advantages = batch["advantages"].clone()
+        return batch
 
     # 3. Filter
 
@@ -633,6 +725,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         earlier_lengths = batch.get(WEIGHED_LENGTHS, local_lengths)
         lengths, lengths_before_edits = self.accelerator.gather(torch.stack([local_lengths, earlier_lengths], 1)).T
         weights = loss.checked_weights(self.__all_weights(batch, lengths.contiguous()), lengths)
+        batch = {**batch, LOSS_SCALE: (weights * lengths).sum()}
         weights = self._vlnorm.ranks.local_slice(weights)
         factor = loss.users_factor(batch, self.args.aggregation, lengths_before_edits.sum(), lengths.sum())
         return {**batch, WEIGHTS: weights * factor, MADE_WEIGHTS: weights.clone(), WEIGHED_LENGTHS: local_lengths}
@@ -644,7 +737,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         override_asks = names_advantages and self._vlnorm.find_override(ReliesOn.NAMED_AGGREGATION)
         if self._vlnorm.ranks.no_rank_objects(override_asks or None) and self.args.aggregation != "balanced":
             return self.response_weights(lengths, group_size)
-        advantages = loss.gather_advantages(batch)
+        advantages = gather_advantages(batch)
         self.__advantages_being_weighed = advantages  # for an override that calls `super()` without them
         try:
             return self.response_weights(
@@ -702,7 +795,7 @@ class VLNormGRPOTrainer(RunLifecycle):
 
         Returns:
             `dict[str, float]`: `eval_avg@k`, `eval_pass@k` and TRL's metrics. A set named `math` also has its own, such
-            as `eval_math_avg@k`.
+            as `eval_math_avg@k`. `compute_metrics` and `args.eval_group_by` add theirs.
 
         Example:
 
@@ -727,18 +820,25 @@ class VLNormGRPOTrainer(RunLifecycle):
         data = self.eval_dataset if eval_dataset is None else eval_dataset
         data = self.eval_dataset[data] if isinstance(data, str) else data
         group_size, batch_size = self.num_generations_eval, self.args.per_device_eval_batch_size
-        sets = evaluation.split_sets(data, group_size, batch_size, self._vlnorm.ranks)
+        sets = split_sets(data, group_size, batch_size, self._vlnorm.ranks)
         all_batches = [batch for one_set in sets.values() for batch in one_set.batches]
         prompts_are_known = not (self.tools or self.rollout_func or self.environment_factories)
-        with self._vlnorm.evaluator.prepared_for(all_batches, group_size, prompts_are_known):
-            metrics, self.eval_samples = evaluation.evaluate_sets(
-                sets, isinstance(data, Mapping), metric_key_prefix, self.__score_set
+        if override := self._vlnorm.find_override(ReliesOn.MAKING_EVAL_BATCHES):
+            self._vlnorm.ranks.warn_once(
+                f"Evaluation makes its own batches, so it ignores {override} and scores every question. To score only "
+                "some, pass those as `eval_dataset`."
             )
+        evaluation = Evaluation(
+            self._vlnorm.ranks, group_size, self.args.eval_group_by, self.compute_metrics, self.__score_set
+        )
+        with self._vlnorm.evaluator.prepared_for(all_batches, group_size, prompts_are_known):
+            metrics, self.eval_samples = evaluation.run(sets, are_named=isinstance(data, Mapping))
+        metrics = {f"{metric_key_prefix}_{name}": value for name, value in metrics.items()}
         self.log(metrics)
         self.control: Any = self.callback_handler.on_evaluate(self.args, self.state, self.control, metrics)
         return metrics
 
-    def __score_set(self, batches: list[list[Row]]) -> evaluation.Scored:
+    def __score_set(self, batches: list[list[Row]], questions: list[int]) -> tuple[list[Row], Metrics]:
         run_loop = partial(self.evaluation_loop, batches, "Evaluation", prediction_loss_only=True)
         with taken_metrics(self._metrics["eval"]) as of_this_set:
             output, rollouts = self._vlnorm.evaluator.record_set(batches, run_loop, self.sample_and_score)
@@ -746,8 +846,12 @@ class VLNormGRPOTrainer(RunLifecycle):
         metrics = {name: values[-1] for name, values in self._metrics["eval"].items()} | of_this_set
         metrics |= {key.removeprefix("eval_"): value for key, value in output.metrics.items()}
         self._metrics["eval"].clear()
-        scores = self.task_scores(torch.tensor([rollout.rewards for rollout in rollouts]))
-        return evaluation.Scored(rollouts, scores.tolist(), self.total_rewards(rollouts).tolist(), metrics)
+        rewards = torch.tensor([rollout.rewards for rollout in rollouts])
+        self._vlnorm.task_rewards.explain_once(rewards, self.num_generations_eval)
+        responses = zip(
+            questions, rollouts, self.task_scores(rewards).tolist(), self.total_rewards(rollouts).tolist(), strict=True
+        )
+        return [table_row(*response, self.reward_func_names) for response in responses], metrics
 
     def prediction_step(
         self,
@@ -848,7 +952,8 @@ class VLNormGRPOTrainer(RunLifecycle):
         generated = rollout.generated
         ids = torch.tensor([[*generated.prompt_ids, *generated.completion_ids]], device=self.accelerator.device)
         length = len(generated.completion_ids)
-        logps = self._get_per_token_logps_and_entropies(self.model, ids, torch.ones_like(ids), length)[0]
+        with with_training_kernels(self.model) if torch.is_grad_enabled() else nullcontext():
+            logps = self._get_per_token_logps_and_entropies(self.model, ids, torch.ones_like(ids), length)[0]
         return logps.sum() if generated.tool_mask is None else (logps * logps.new_tensor(generated.tool_mask)).sum()
 
     def task_scores(self, rewards: torch.Tensor) -> torch.Tensor:

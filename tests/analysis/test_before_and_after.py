@@ -1,6 +1,8 @@
 import doctest
+import hashlib
 import json
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,6 @@ from scipy import stats
 
 from vlnorm_trl.analysis import paired
 from vlnorm_trl.analysis.paired import paired_change
-from vlnorm_trl.commands.question_scores import QUESTION_SCORES_FILE
 
 RIGHT, WRONG, UNREADABLE = r"\boxed{1}", r"\boxed{2}", "<script>\x1b[2J it is 1 \ud800"
 
@@ -134,6 +135,74 @@ def test_the_closing_message_gives_the_interval_also_after_resuming(vlnorm):
     out = closing_message("--max_steps", 2, "--resume_from_checkpoint", "true")
     assert re.search(rf"eval_avg@4 +0.000 +0.750 +\+0.750 +{re.escape(interval)}", out) and "rose beyond noise" in out
     assert interval in closing_message("--max_steps", 2, "--resume_from_checkpoint", "run/checkpoint-1", *elsewhere)
-    Path("run", QUESTION_SCORES_FILE).unlink()  # as in a run that never kept them
+    shutil.rmtree("run/_evaluations")  # as in a run that never kept them
     out = closing_message("--max_steps", 3, "--resume_from_checkpoint", "true")
     assert re.search(r"eval_avg@4 +0.000 +1.000", out) and "cannot be paired" in out
+    digests = [hashlib.blake2b(ascii(f"{n}+{n + 1}=").encode(), digest_size=6).hexdigest() for n in range(16)]
+    by_an_earlier_release = {"step": 0, "sets": {"eval": {f"{digest}-1": [0.0] * 4 for digest in digests}}}
+    Path("run/_question_scores.jsonl").write_text(json.dumps(by_an_earlier_release) + "\n")
+    assert "+1.000 on 16 questions" in closing_message("--max_steps", 4, "--resume_from_checkpoint", "true")
+
+
+def write_table(folder, rows, **summary):
+    plain = {"set": "eval", "prompt": "Which?", "completion": "", "length": 1, "truncated": False, "has_answer": None}
+    Path(folder).mkdir()
+    lines = [json.dumps(plain | {"question": number} | row) + "\n" for number, row in enumerate(rows)]
+    Path(folder, "completions.jsonl").write_text("".join(lines))
+    Path(folder, "scores.json").write_text(json.dumps(summary))
+
+
+def test_questions_are_paired_by_what_they_are_and_repeats_count_once(vlnorm):
+    for folder, pictures in {"a": "xyz" * 20, "b": "zyx" * 20, "others": "uvw"}.items():
+        write_table(folder, [{"fingerprint": one, "score": float(one == "x" or folder == "b")} for one in pictures])
+    assert "no question in common" in vlnorm("report", "a", "others")[2]
+    assert "within noise: +0.667 on 3 questions" in vlnorm("report", "a", "b")[1]
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "counts"),
+    [
+        ("solved_threshold", "none", True),
+        ("generation_kwargs", "{min_new_tokens: 2}", True),
+        ("learning_rate", 1, False),
+    ],
+)
+def test_every_setting_that_bears_on_a_score_is_compared(vlnorm, key, value, counts):
+    recipe = project(eval_datasets="rows.jsonl", max_eval_questions=1)
+    assert (
+        vlnorm("eval", *recipe, "--output_dir", "a")[0]
+        == vlnorm("eval", *recipe, "--output_dir", "b", f"--{key}", value)[0]
+        == 0
+    )
+    assert re.findall(r"`(\w+)` is .* before and", vlnorm("report", "a", "b")[1]) == [key] * counts
+
+
+@pytest.mark.parametrize(
+    ("respond", "labels", "alert"),
+    [
+        (
+            lambda n, label: "Defect.",
+            "defect late lost",
+            '12 of 12 responses say "defect", which is the `answer` of only 4',
+        ),
+        (lambda n, label: f'{{"order": {n}, "kind": "defect"}}', "defect late lost", '12 of 12 responses say "defect"'),
+        (lambda n, label: "No idea", "defect late lost", '12 of 12 responses are "no idea"'),
+        (lambda n, label: label, "defect late lost", None),
+        (lambda n, label: f"Not late or lost, {n}: {label}", "defect late lost", None),
+        (lambda n, label: "fine", "fine " * 11 + "defect", None),
+    ],
+)
+def test_the_report_opens_with_a_collapse(vlnorm, respond, labels, alert):
+    system, answers = "A long system prompt. " * 20, (labels.split() * 4)[:12]
+    for folder, response in {"a": lambda n, label: f"{n}", "b": respond}.items():
+        rows = [
+            {"prompt": f"{system}\nOrder {n}", "completion": response(n, label), "columns": {"answer": label}}
+            | {"score": float(folder == "b" and label == "defect"), "rewards": {"exact": float(folder == "b")}}
+            for n, label in enumerate(answers)
+        ]
+        write_table(folder, rows, group_by="answer")
+    first_line = vlnorm("report", "a", "b")[1].splitlines()[0]
+    page = Path("report/report.html").read_text()
+    assert (alert or "Before: ") in first_line and ('role="alert"' in page) == bool(alert)
+    assert page.count(system) == 1 and all(part in page for part in ("Reference answer", "reward exact", "<img"))
+    assert numbers()["groups"]["defect"]["change"] == 1

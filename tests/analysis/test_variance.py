@@ -1,7 +1,6 @@
 import itertools
 import json
 import math
-import re
 import statistics
 
 import formula
@@ -133,9 +132,7 @@ def test_gives_an_answer_without_any_reward():
     saved = {row["method"]: row["noise_saved"]["value"] for row in numbers["methods"]}
     assert saved["VL Norm α=1"] == pytest.approx(float(expected), abs=0.015)
     assert saved["VL Norm α=0"] == pytest.approx(0, abs=1e-6)
-    assert report.findings[0].startswith("Gradient noise grows with length")
-    assert report.findings[2].startswith("Try α = 1.")
-    assert "no prompt's rewards vary" in report.findings[2]
+    assert report.findings[0].startswith("Try α = 1, going by variance alone")
     assert (list(table.header), list(report.figures)) == (["method", "saved, noise alone"], ["noise"])
 
 
@@ -147,27 +144,24 @@ def test_a_few_solved_responses_do_not_decide_the_noise_exponent():
     assert report.numbers["noise_exponent"]["value"] == pytest.approx(1, abs=0.06)
     assert report.numbers["advantage_exponent"]["value"] < -0.5
     assert report.numbers["exponent"]["value"] < 0.5
-    assert "only 4 of 256 responses. Measuring with the rewards would take at least 1,100." in report.findings[2]
+    assert "cannot tell the bias" in report.findings[0]
     assert "saved, with advantages" not in report.tables[0].header
 
 
 def test_suggests_equal_weights_where_noise_does_not_grow():
     report = report_on(small_world(exponent=-0.5))
-    assert report.findings[0].startswith("Gradient noise falls with length")
+    assert report.numbers["noise_exponent"]["high"] < 0
     assert report.numbers["suggested_alpha"] == 0
 
 
-def test_says_how_many_responses_it_would_take():
+def test_says_when_the_sample_is_too_small():
     generator = torch.Generator().manual_seed(0)
     lengths = torch.randint(20, 200, (1, 32), generator=generator).float()
     report = report_on(
         SampledResponses(torch.randn(1, 32, 1, generator=generator), lengths, rewards=torch.zeros(1, 32))
     )
     assert report.numbers["suggested_alpha"] is None
-    needed = re.search(
-        r"32 responses cannot tell which α is best. That would take roughly ([\d,]+)", report.findings[2]
-    )
-    assert int(needed[1].replace(",", "")) >= 64
+    assert "cannot tell which α is best" in report.findings[0]
 
 
 def test_a_sample_that_is_all_masked_is_an_error():

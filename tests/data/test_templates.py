@@ -12,6 +12,7 @@ from vlnorm_trl.data.reader import read
 from vlnorm_trl.data.sources import Source
 from vlnorm_trl.data.tasks import TASKS
 from vlnorm_trl.errors import InputError
+from vlnorm_trl.recipe.settings import recipe_values
 
 ROW = {"Body": "Ann has {A}.", "Question": "How many?", "A": 1.5, "Option B": ["é", "y"], "Answer": 7, "solution": "7!"}
 
@@ -42,16 +43,12 @@ def data_of(template, task="math", rows=(ROW,), **options):
 )
 def test_a_template_names_any_column(task, template, prompt):
     data = data_of(template, task)
-    assert (data.prompts(), data.notes) == ([prompt], [])
+    assert (data.prompts(), len(data.notes)) == ([prompt], 1)
 
 
 @pytest.mark.parametrize(
     ("task", "template", "prompt", "note"),
     [
-        ("math", "{question} {Boyd}", "How many? {Boyd}", "Did you mean `{Body}`?"),
-        ("custom", "{question} {Option_B}", "How many? {Option_B}", "Did you mean `{Option B}`?"),
-        ("custom", "{Question} {D}", "How many? {D}", "it names no column."),
-        ("custom", "{problem} {a}", "{problem} 1.5", "it names no column."),
         ("math", "{question} {Answer}", "How many? {Answer}", "may give the answer away"),
         ("math", "{question} {solution}", "How many? {solution}", "may give the answer away"),
         ("custom", "{question} {Answer}", "How many? 7", "it can be copied"),
@@ -61,13 +58,13 @@ def test_a_template_names_any_column(task, template, prompt):
 )
 def test_doubtful_braces_are_reported(task, template, prompt, note):
     data = data_of(template, task)
-    assert data.prompts() == [prompt] and len(data.notes) == 1 and note in data.notes[0]
+    assert data.prompts() == [prompt] and len(data.notes) == 2 and note in data.notes[1]
 
 
 @pytest.mark.parametrize(
     ("task", "template", "cause"),
     [
-        ("custom", "Solve {Qestion}", "names no column.*Did you mean `{Question}`"),
+        ("custom", "Solve {Qestion}", "names no column.*leaves {Qestion} as text"),
         ("math", "Solve", "lacks {question}"),
     ],
 )
@@ -81,6 +78,44 @@ def test_a_template_without_other_columns_has_only_its_field_replaced(pieces):
     text, row = "{question}" + "".join(pieces), {"question": "Q {x}", "answer": "1"}
     template = templates.match(text, TASKS["math"], {name: name for name in row}, [row], "rows")
     assert template.render(row, {}) == text.replace("{question}", "Q {x}")
+
+
+@pytest.mark.parametrize(
+    ("template", "row", "prompt", "line"),
+    [
+        (
+            r"\sqrt{2} {question} {Boyd}",
+            {},
+            r"\sqrt{2} Q {Boyd}",
+            "{question} from `question`, and leaves {Boyd}, {2} as",
+        ),
+        ("{problem} {question}", {"problem": "P"}, "P P", "{problem} from `problem`, {question} from `problem`, and"),
+        ("x^{n} {question}", {"n": 7}, "x^7 Q", "{n} from `n`"),
+        ("{option.a} {question}", {"Option.A": "four"}, "four Q", "leaves no braces as text"),
+        ("{price:.2f} {question}", {"price": 3.5}, "{price:.2f} Q", "leaves {price:.2f} as text"),
+        ("{question}" + "".join(rf"\frac{{{n}}}{{2}}" for n in range(400)), {}, None, "{11}, 388 more as text"),
+    ],
+)
+def test_one_line_says_which_braces_were_filled(template, row, prompt, line):
+    data = data_of(template, rows=[{"question": "Q", "answer": 4} | row])
+    assert line in data.notes[0] and prompt in (None, data.prompts()[0])
+
+
+def test_a_template_of_messages(vlnorm):
+    turns = [
+        {"role": "system", "content": "{A}"},
+        {"role": "assistant", "content": "no"},
+        {"role": "user", "content": "{Body}"},
+    ]
+    expected = [turn | {"content": text} for turn, text in zip(turns, ["1.5", "no", "Ann has {A}."], strict=True)]
+    recipe = project(rows=[ROW], prompt_template=turns)
+    assert json.loads(vlnorm("data", *recipe, "--jsonl")[1])["prompt"] == expected
+    for written, template in {json.dumps(turns): turns, "[INST] {A}": "[INST] {A}", "[{A}]": "[{A}]"}.items():
+        assert recipe_values(recipe[1], ["--prompt_template", written])["prompt_template"] == template
+    assert (
+        "Message 1 of `prompt_template` needs"
+        in vlnorm("data", *project(rows=[ROW], prompt_template=[{"role": "user"}]))[2]
+    )
 
 
 def test_other_tasks_and_layouts():
@@ -100,7 +135,7 @@ def test_empty_cells_and_a_column_that_appears_late():
     rows = [{"question": "Q"}] * 150 + [{"question": "Q", "hint": "H"}, {"question": " ", "hint": "H"}]
     data = data_of("{question}/{hint}", "custom", rows)
     assert data.prompts() == ["Q/"] * 150 + ["Q/H"]
-    assert [note.split(" (")[0] for note in data.notes] == [
+    assert [note.split(" (")[0] for note in data.notes[1:]] == [
         "1 row dropped as incomplete",
         "150 rows kept, with an empty cell in a column that the template names",
     ]

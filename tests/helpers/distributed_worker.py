@@ -6,15 +6,17 @@ import sys
 from datetime import timedelta
 from pathlib import Path
 
+import pytest
 import torch
 import transformers
 from accelerate import DistributedType, PartialState
-from harness import ALL_OFF, flat, logged, make_trainer, scripted
-from scenarios import KEPT, ONLY_SOME, SCRIPT, SETS
+from harness import ALL_OFF, first_token, flat, logged, make_trainer, scripted
+from scenarios import KEPT, ONLY_SOME, SCRIPT, SETS, LeaveOneOutTrainer
 from torch.distributed.tensor import DTensor
 from transformers import Trainer
 
 from vlnorm_trl.cli import main
+from vlnorm_trl.errors import RunError
 
 TWICE = {"num_iterations": 2, "max_steps": 2}
 # name: (script, the prompts trained on, options)
@@ -123,8 +125,35 @@ def check_updates(model, folder):
         trainer.train()
         trainer.save_model()
 
+    trainer = make_trainer(model, folder / "loo", ONLY_SOME, LeaveOneOutTrainer, 12, dynamic_sampling=True, **common)
+    trainer.train()
+    trainer.save_model()
+
+    def fails_on_one_rank(trainer_state, **kwargs):
+        if trainer_state.global_step == 1 and trainer.accelerator.process_index == 1:
+            raise ConnectionError("503")
+        return first_token(**kwargs)
+
+    trainer = make_trainer(
+        model,
+        folder / "failed",
+        extras={"reward_funcs": fails_on_one_rank},
+        max_steps=2,
+        optim_args="momentum=1e-9",
+        **common,
+    )
+    with pytest.raises(ConnectionError if trainer.accelerator.process_index else RunError, match="503"):
+        trainer.train()
+
     evaluation = {"eval_strategy": "steps", "eval_steps": 1, "per_device_eval_batch_size": 8}
-    trainer = make_trainer(model, folder / "eval", SCRIPT, extras={"eval_dataset": SETS}, **common, **evaluation)
+    trainer = make_trainer(
+        model,
+        folder / "eval",
+        SCRIPT,
+        extras={"eval_dataset": SETS, "compute_metrics": lambda number, **_: {"sum": sum(number)}},
+        **common,
+        **evaluation,
+    )
     trainer.train()
     results = {"processes": trainer.accelerator.num_processes, "backend": trainer.accelerator.distributed_type.value}
     results["shared_tokens"] = shared_tokens

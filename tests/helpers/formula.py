@@ -75,6 +75,8 @@ def gradient(model, batch, old=None, reference=None, only=None, weigh=weights, *
         rewards = [other["reward"] for other in batch[index - index % GROUP :][:GROUP]]
         scale = {"group": statistics.stdev(rewards) + 1e-4, "batch": spread + 1e-4, "none": 1}
         advantage = (row["reward"] - statistics.mean(rewards)) / scale[options.get("scale_rewards", "group")]
+        if options.get("leave_one_out"):
+            advantage = row["reward"] - (sum(rewards) - row["reward"]) / (GROUP - 1)
         own = torch.tensor(row["own_tokens"], dtype=torch.bool)
         logp, old_logp = log_probs(model, row)[own], log_probs(old, row)[own].detach()
         losses = token_losses(logp, old_logp, advantage, **options)

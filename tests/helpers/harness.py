@@ -1,5 +1,6 @@
 """Tiny models, and trainers whose rollouts are scripted, so that any two can be given the same ones."""
 
+import os
 import random
 
 import torch
@@ -10,6 +11,10 @@ from trl import GRPOConfig
 from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
 from vlnorm_trl.shipped import model_path
 from vlnorm_trl.trl_internals.versions import with_installed_names
+
+# `make test-gpu` sets these for the tests that are marked `on_the_gpu`.
+DEVICE, PRECISION = os.environ.get("TEST_DEVICE", "cpu"), os.environ.get("TEST_PRECISION", "float32")
+TOLERANCE = 1e-4 if PRECISION == "float32" else 0.1  # of a gradient's relative error
 
 END, RIGHT, WRONG = 256, 1, 2
 GROUP, MAX_LENGTH = 4, 40
@@ -41,8 +46,8 @@ def save_tiny_model(kind, folder, **sizes):
     return str(folder)
 
 
-def load(folder):
-    return transformers.AutoModelForCausalLM.from_pretrained(folder).eval()
+def load(folder, **options):
+    return transformers.AutoModelForCausalLM.from_pretrained(folder, **options).eval()
 
 
 def response(number, member, lengths=LENGTHS, rewards=REWARDS, truncated=(), tool_output=False, system=0):
@@ -96,8 +101,9 @@ def make_trainer(model, folder, script=None, trainer_class=VLNormGRPOTrainer, pr
         "lr_scheduler_type": "constant",
         "max_grad_norm": 0.0,
         "disable_dropout": True,
-        "bf16": False,
-        "use_cpu": True,
+        "bf16": PRECISION == "bf16",
+        "fp16": PRECISION == "fp16",
+        "use_cpu": DEVICE == "cpu",
         "activation_checkpointing": False,
         "logging_steps": 1,
         "save_strategy": "no",
@@ -112,7 +118,7 @@ def make_trainer(model, folder, script=None, trainer_class=VLNormGRPOTrainer, pr
 
 
 def flat(tensors):
-    return torch.cat([tensor.detach().flatten().double() for tensor in tensors])
+    return torch.cat([tensor.detach().cpu().flatten().double() for tensor in tensors])
 
 
 def update_of(trainer):

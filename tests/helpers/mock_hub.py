@@ -7,6 +7,7 @@ import re
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import unquote
 
 import yaml
 
@@ -61,6 +62,7 @@ class MockHub(ThreadingHTTPServer):
 
     def reset(self):
         self.repos = {}  # id -> path -> bytes
+        self.branches = {}  # (id, name) -> path -> bytes, for all but `main`
         self.private = set()  # ids
         self.tokens = set()
         self.refuses_commits = False
@@ -84,6 +86,9 @@ class _Handler(BaseHTTPRequestHandler):
         if self.command != "HEAD":
             self.wfile.write(data)
 
+    def files_of(self, repo, branch):
+        return self.server.repos[repo] if branch == "main" else self.server.branches.get((repo, unquote(branch)))
+
     def do_GET(self):
         file = re.fullmatch(r"/(?:datasets/)?([^/]+/[^/]+)/resolve/[^/]+/(.+)", self.path)
         if file and (data := self.server.repos.get(file[1], {}).get(file[2])) is not None:
@@ -96,6 +101,9 @@ class _Handler(BaseHTTPRequestHandler):
             return self.reply(
                 [{"type": "file", "path": name, "size": len(data), "oid": COMMIT} for name, data in files.items()]
             )
+        asked = re.match(r"/api/models/([^/]+/[^/]+)/revision/([^/?]+)", self.path)
+        if asked and asked[1] in self.server.repos and self.files_of(*asked.groups()) is None:
+            return self.reply({"error": "Invalid rev id"}, 404, X_Error_Code="RevisionNotFound")
         if (repo := re.match(r"/api/models/([^/]+/[^/?]+)", self.path)) and repo[1] in self.server.repos:
             return self.reply({"id": repo[1], "sha": COMMIT, "private": repo[1] in self.server.private})
         return self.reply({"error": "Repository not found"}, 404, X_Error_Code="RepoNotFound")
@@ -121,6 +129,12 @@ class _Handler(BaseHTTPRequestHandler):
             errors = [{"message": message} for message in hub.metadata_errors(card)]
             hub.refused_cards += [card] * bool(errors)
             return self.reply({"errors": errors, "warnings": []}, 400 if errors else 200)
+        if branch := re.match(r"/api/models/(.+)/branch/([^/?]+)", self.path):
+            hub.branches.setdefault((branch[1], unquote(branch[2])), dict(hub.repos[branch[1]]))
+            return self.reply({})
+        target = re.match(r"/api/models/(.+)/(?:preupload|commit)/([^/?]+)", self.path)
+        if target and self.files_of(*target.groups()) is None:
+            return self.reply({"error": "Invalid rev id"}, 404, X_Error_Code="RevisionNotFound")
         if "/preupload/" in self.path:
             files = json.loads(body)["files"]
             for file in files:
@@ -140,7 +154,7 @@ class _Handler(BaseHTTPRequestHandler):
                 if entry["key"] in ("file", "lfsFile"):
                     file = entry["value"]
                     data = hub.large_files[file["oid"]] if "oid" in file else base64.b64decode(file["content"])
-                    hub.repos[commit[1]][file["path"]] = data
+                    self.files_of(*target.groups())[file["path"]] = data
                     hub.history.append((file["path"], data))
             return self.reply({"commitUrl": f"{hub.url}/{commit[1]}/commit/{COMMIT}", "commitOid": COMMIT})
         return self.reply({})

@@ -1,6 +1,15 @@
 """Scripted rewards that several tests share, and what they should give."""
 
+import re
+from pathlib import Path
+
 from harness import questions
+
+# The class is the manual's own.
+_MANUAL = (Path(__file__).parents[2] / "docs/subclassing.md").read_text("utf-8")
+_names = {}
+exec(re.search(r"```python\n([^`]*class LeaveOneOutTrainer[^`]*)```", _MANUAL)[1], _names)
+LeaveOneOutTrainer = _names["LeaveOneOutTrainer"]
 
 # Prompts 1, 4 and 6 are informative.
 ONLY_SOME = {"rewards": [[0] * 4, [1, 0, 0, 0], [1] * 4, [0] * 4, [0, 1, 1, 0], [1] * 4, [1, 1, 1, 0], [0] * 4]}

@@ -2,16 +2,17 @@
 
 import copy
 from functools import partial
+from types import SimpleNamespace
 
 import formula
 import pytest
 import torch
-from harness import END, load, logged, make_trainer, relative_error, save_tiny_model, update_of
+from harness import DEVICE, END, TOLERANCE, load, logged, make_trainer, relative_error, save_tiny_model, update_of
 from peft import LoraConfig, get_peft_model
 from transformers import GenerationConfig
 from trl import GRPOTrainer
 
-from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
+from vlnorm_trl import VLNormGRPOTrainer
 from vlnorm_trl.prefixes.sharing import PrefixSharing
 from vlnorm_trl.sampling.decoding.loop import decode
 
@@ -22,7 +23,7 @@ SOUND = {
     "gpt2": {},
     "mistral": {"sliding_window": 7},
     "gemma3_text": {"sliding_window": 7, "head_dim": 8, "layer_types": ["sliding_attention", "full_attention"]},
-    "qwen3_moe": {"num_experts": 2, "num_experts_per_tok": 1, "moe_intermediate_size": 8, "router_aux_loss_coef": 0.0},
+    "qwen3_moe": {"num_experts": 2, "num_experts_per_tok": 2, "moe_intermediate_size": 8, "router_aux_loss_coef": 0.0},
 }
 
 
@@ -39,11 +40,12 @@ def error_against_formula(model, folder, steps=1, **options):
     return relative_error(update_of(trainer), expected), trainer
 
 
+@pytest.mark.on_the_gpu
 @pytest.mark.parametrize("checkpointing", [False, True])
 @pytest.mark.parametrize("kind", SOUND)
 def test_the_gradient_is_the_formulas(sound, tmp_path, kind, checkpointing):
     error, trainer = error_against_formula(load(sound[kind]), tmp_path, activation_checkpointing=checkpointing)
-    assert error < 1e-4 and logged(trainer, "shared_tokens")[0] > 0.5
+    assert error < TOLERANCE and logged(trainer, "shared_tokens")[0] > 0.5
 
 
 @pytest.mark.parametrize(
@@ -59,13 +61,14 @@ def test_the_gradient_is_the_formulas(sound, tmp_path, kind, checkpointing):
 )
 def test_the_sampling_policy_the_reference_and_other_options(sound, tmp_path, options):
     error, trainer = error_against_formula(load(sound["mistral"]), tmp_path, **options)
-    assert error < 1e-4 and logged(trainer, "shared_tokens")[0] > 0.5
+    assert error < TOLERANCE and logged(trainer, "shared_tokens")[0] > 0.5
 
 
+@pytest.mark.on_the_gpu
 def test_lora(tiny, tmp_path):
     model = get_peft_model(load(tiny), LoraConfig(target_modules="all-linear", init_lora_weights=False))
     error, trainer = error_against_formula(model, tmp_path, activation_checkpointing=True)
-    assert error < 1e-4 and logged(trainer, "shared_tokens")[0] > 0.5
+    assert error < TOLERANCE and logged(trainer, "shared_tokens")[0] > 0.5
 
 
 def test_each_pass_reads_the_system_prompt_once_and_the_log_says_what_that_saved(tiny, tmp_path):
@@ -97,16 +100,19 @@ def test_the_step_time_is_split(tiny, tmp_path, monkeypatch, packs):
     assert (sampling, rewards, update, logged(trainer, "step_time")) == (100, 10, passes, [110 + passes])
 
 
+@pytest.mark.on_the_gpu
 @pytest.mark.parametrize("kind", SOUND)
 def test_decoding_reads_the_system_prompt_once(sound, kind):
-    model = load(sound[kind])
+    model = load(sound[kind]).to(DEVICE)
     own = torch.randint(250, (4, 6), generator=torch.Generator().manual_seed(0))
     rows = [[END] * cut + list(range(30, 90)) + own[cut, cut:].tolist() for cut in range(4) for _ in range(2)]
-    ids, reads = torch.tensor(rows), []
+    ids, reads = torch.tensor(rows, device=DEVICE), []
     config = GenerationConfig(max_new_tokens=12, eos_token_id=END, pad_token_id=END)
     generate = partial(model.generate, input_ids=ids, attention_mask=(ids != END).long(), generation_config=config)
     expected = generate()
-    sharing = PrefixSharing(model, VLNormGRPOConfig("unused", use_cpu=True), is_vlm=False)
+    sharing = PrefixSharing(
+        model, SimpleNamespace(share_prefixes=True, torch_compile=False, neftune_noise_alpha=None), is_vlm=False
+    )
     sharing.probe(model, ids.device)
     model.get_input_embeddings().register_forward_hook(lambda _, ids, out: reads.append(ids[0].numel()))
     assert torch.equal(generate(custom_generate=partial(decode, sharing=sharing)), expected)
@@ -143,7 +149,7 @@ def test_it_steps_aside(tmp_path, kind, sizes, change, cause):
     if change:
         change(model)
     error, trainer = error_against_formula(model, tmp_path)
-    assert error < 1e-4 and logged(trainer, "shared_tokens") == [0]
+    assert error < TOLERANCE and logged(trainer, "shared_tokens") == [0]
     assert cause in trainer._vlnorm.prefix_sharing.obstacle
 
 

@@ -2,17 +2,20 @@
 
 import json
 import shutil
-import struct
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import yaml
+from harness import load, make_trainer
 from huggingface_hub import ModelCard
 from hypothesis import given, strategies
 from mock_hub import HUB_ID, metadata_errors
-from projects import project, write_rows
+from projects import CHAT, project, write_rows
+from scripts_model import lora, trainer_for
 
-from vlnorm_trl import stages
+from vlnorm_trl import notebook
+from vlnorm_trl.errors import InputError, RunError
 from vlnorm_trl.publishing import public_files
 from vlnorm_trl.publishing.card_metadata import dataset_type
 from vlnorm_trl.shipped import model_path
@@ -125,16 +128,62 @@ def test_the_trainer_uploads_though_the_hub_has_a_rule_that_we_do_not_know(vlnor
     assert (card.data.eval_results, "vlnorm-trl" in card.data.tags, "is too long" in caplog.text) == (None, True, True)
 
 
-def test_push_names_its_stages_and_counts_bytes_in_a_log(vlnorm, hub, monkeypatch):
-    monkeypatch.setattr(stages, "FIRST_LINE_SECONDS", 0.05)
-    monkeypatch.setattr(stages, "LINE_SECONDS", 0.05)
-    hub.large_files, hub.seconds_a_commit = {}, 0.5
+def test_push_names_its_stages_and_sends_large_files(vlnorm, hub):
+    hub.large_files = {}
     weights = (shutil.copytree(model_path("starter"), Path("model")) / "model.safetensors").read_bytes()
-    Path("model/small.bin").write_bytes(bytes(1_000_000))
     status, _, log = vlnorm("push", "model", "user/model")
-    assert (status, hub.repos["user/model"]["model.safetensors"] == weights, "\r" in log) == (0, True, False)
-    assert "Opening the repository" in log
-    assert f"Uploading 6 files: {len(weights) / 1e6:.1f} of {len(weights) / 1e6 + 1:.1f} MB" in log
+    assert (status, hub.repos["user/model"]["model.safetensors"] == weights) == (0, True)
+    assert "Opening the repository" in log and "Uploading model" in log
+
+
+def test_other_files_go_unchanged_or_not_at_all(vlnorm, hub, caplog):
+    prompt = "Write your code to /tmp/work/solution.py and run /usr/bin/python3."
+    options = {"chat_template": CHAT, "chat_prompts": True, "system_prompt": prompt, "max_steps": 1}
+    assert (
+        vlnorm("train", *project(reward_funcs=[{"path": "mine.alternate", "args": {"a": "judge-7-of-9"}}], **options))[
+            0
+        ]
+        == 0
+    )
+    private = {"job.sh": "JUDGE=judge-7-of-9", "keys.py": f"KEY = 'ghp_{'a1' * 18}'", "Makefile": "hf_not_a_real_token"}
+    private["other.yaml"] = "env: {OTHER: its-own-value-1}"
+    harmless = {
+        "notes.md": f"# In {Path.cwd()}\ngit clone ssh://git@host/x\n",
+        "sweep.yaml": "# mine\npath: /tmp/a/b\n",
+    }
+    for name, text in (private | harmless).items():
+        Path("run", name).write_text(text)
+    assert vlnorm("push", "run", "user/model")[0] == 0
+    files = hub.repos["user/model"]
+    assert all(name not in files and f"{name} is not uploaded" in caplog.text for name in private)
+    assert {name: files[name].decode() for name in harmless} == harmless
+    assert yaml.safe_load(files["recipe.yaml"])["system_prompt"] == prompt and prompt.encode() in files["README.md"]
+
+
+@pytest.mark.parametrize("how", ["at the start", "at the end"])
+def test_a_private_upload_never_goes_to_a_public_repository(tiny, tmp_path, hub, how):
+    hub.repos["user/model"] = {}
+    trainer = make_trainer(tiny, tmp_path, hub_model_id="user/model", hub_private_repo=True, push_to_hub="start" in how)
+    with pytest.raises((InputError, RunError), match="is public"):
+        trainer.train() if "start" in how else trainer.push_to_hub()
+    assert (hub.history, trainer.state.global_step) == ([], 0)
+
+
+def test_a_run_in_progress_has_its_adapters_record_on_a_new_branch(vlnorm, tiny, tmp_path, hub):
+    pushing = {"push_to_hub": True, "hub_model_id": "user/model", "hub_revision": "try/1", "hub_private_repo": True}
+    trainer_for(load(tiny), tmp_path / "run", lora(), save_strategy="steps", save_steps=1, **pushing).train()
+    assert "vlnorm_adapter.json" in hub.branches["user/model", "try/1"]
+    assert vlnorm("push", tiny, "user/model", "--revision", "base")[0] == 0
+    assert ("model.safetensors" in hub.branches["user/model", "base"], hub.repos["user/model"]) == (True, {})
+
+
+def test_a_notebooks_secret_reaches_the_command(monkeypatch):
+    monkeypatch.delenv("HF_TOKEN")
+    monkeypatch.setattr("huggingface_hub.utils._auth._get_token_from_google_colab", lambda: "hf_of_the_notebook")
+    with mock.patch("subprocess.Popen") as start:
+        start.return_value.returncode = 0
+        notebook.run_command("push model name")
+    assert start.call_args.kwargs["env"]["HF_TOKEN"] == "hf_of_the_notebook"
 
 
 def test_a_failed_upload_gives_the_servers_reason(vlnorm, hub, tiny):
@@ -163,18 +212,14 @@ def test_any_name_gives_a_valid_dataset_type(name):
 
 
 def test_other_files_that_name_local_paths(tmp_path):
-    def record(data):
-        return struct.pack("<Q", len(data)) + b"crc." + data + b"crc."
-
     run, staging = tmp_path / "run", tmp_path / "staging"
     (run / "runs/today").mkdir(parents=True)
-    (run / "runs/today/events.out.tfevents.1").write_bytes(record(b"args/text_summary /home/me") + record(b"reward"))
+    (run / "runs/today/events.out.tfevents.1").write_bytes(b"args/text_summary /home/me")
     (run / "config.json").write_text(json.dumps({"text_config": {"_name_or_path": "/home/me/base"}}))
     cached = {"base_model_name_or_path": "/home/me/hub/models--maker--base/snapshots/abc"}
     (run / "adapter_config.json").write_text(json.dumps(cached))
-    (run / "broken.yaml").write_text("key: [/home/me")
     staged = {file.name: file.read_bytes() for file in public_files.stage(run, staging)}
-    assert (staged.pop("events.out.tfevents.1"), b"/home/me" in b"".join(staged.values())) == (record(b"reward"), False)
+    assert (sorted(staged), b"/home/me" in b"".join(staged.values())) == (["adapter_config.json", "config.json"], False)
     assert json.loads(staged["adapter_config.json"]) == {"base_model_name_or_path": "maker/base"}
 
 

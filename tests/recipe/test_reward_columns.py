@@ -2,6 +2,7 @@ import functools
 from pathlib import Path
 
 import pytest
+from harness import make_trainer
 from projects import project, seen, write_rows
 
 from vlnorm_trl.data.reader import read
@@ -76,32 +77,22 @@ class Judge:
         return columns["verdicts"]
 
 
-def only_if_there(completions, **kwargs):
-    if "verdicts" not in kwargs:
-        return None
-    return kwargs["verdicts"]
-
-
-def in_a_branch(completions, label, **kwargs):
-    return [kwargs["verdicts"] if one == "judged" else kwargs.get("other") for one in label]
-
-
-def sets_it_first(completions, **kwargs):
-    kwargs.setdefault("verdicts", [])
-    return kwargs["verdicts"], kwargs["prompts"]
-
-
-@pytest.mark.parametrize("reward", [by_name, awaited, by_key, Judge(), decorated(by_name), decorated(awaited)])
+@pytest.mark.parametrize("reward", [by_name, awaited])
 def test_a_reward_that_needs_a_column_is_refused(tmp_path, reward):
     with pytest.raises(InputError, match="needs the column `verdicts`"):
         handed(tmp_path, [reward])
 
 
+@pytest.mark.parametrize("reward", [by_key, Judge(), decorated(by_name)])
+def test_what_a_signature_does_not_show_is_named_at_the_first_call(tiny, tmp_path, reward):
+    with pytest.raises(InputError, match="first call.*'verdicts'.*The columns are: number"):
+        make_trainer(tiny, tmp_path, extras={"reward_funcs": reward}).train()
+
+
 @pytest.mark.parametrize(
     "reward",
     [
-        *(only_if_there, in_a_branch, sets_it_first, decorated(by_name, verdicts=[]), "a/reward-model"),
-        *(functools.partial(by_name, verdicts=[]), functools.partial(by_key, verdicts=[])),
+        *(decorated(by_name, verdicts=[]), "a/reward-model", functools.partial(by_name, verdicts=[])),
         lambda prompts, completion_ids, trainer_state, log_metric, verdicts=None, **_: None,
     ],
 )

@@ -9,7 +9,7 @@ from pathlib import Path
 import formula
 import pytest
 import torch
-from harness import first_token, flat, load, logged, make_trainer, relative_error, update_of
+from harness import TOLERANCE, first_token, flat, load, logged, make_trainer, relative_error, update_of
 from trl import GRPOTrainer
 
 from vlnorm_trl import VLNormGRPOTrainer
@@ -72,6 +72,19 @@ def test_checkpoint_inside_a_generation_batch(tiny, tmp_path, dynamic):
     assert not set(resumed[1]) & {*first, *resumed[0]}
 
 
+@pytest.mark.on_the_gpu
+def test_a_resumed_run_samples_and_steps_as_the_unbroken_one(tiny, tmp_path):
+    def trained(folder, *checkpoint):
+        extras = {"rollout_func": None, "reward_funcs": lambda completion_ids, **_: [i[0] % 2 for i in completion_ids]}
+        options = {"max_steps": 2, "max_completion_length": 6, "mask_truncated_completions": False, **SAVING}
+        trainer = make_trainer(tiny, tmp_path / folder, extras=extras, optim_args="momentum=0.9", **options)
+        trainer.train(*checkpoint)
+        return flat(load(tiny).parameters()) - flat(trainer.model.parameters())
+
+    unbroken = trained("unbroken")
+    assert relative_error(trained("resumed", tmp_path / "unbroken/checkpoint-1"), unbroken) < TOLERANCE
+
+
 def test_format_version_1_opens_and_a_newer_one_is_refused(tmp_path):
     stored = {"prompts_drawn": 7, "skipped_steps": 1, "train_seconds": 2.5, "anything_solved": True}
     (tmp_path / "vlnorm_state.json").write_text(json.dumps({"format_version": 1, **stored}))
@@ -132,6 +145,7 @@ def test_lora_trains_saves_resumes_and_evaluates(vlnorm, small_run, tmp_path):
     assert completions("run") == completions("again") != completions("starter", "--config", "run/recipe.yaml")
 
 
+@pytest.mark.on_the_gpu
 @pytest.mark.parametrize(
     ("schedule", "rates"), [("constant", [1, 0.25, 0.25]), ("linear", [1, 0.25 * 2 / 3, 0.25 / 3])]
 )
@@ -142,7 +156,7 @@ def test_a_new_learning_rate_takes_effect(tiny, tmp_path, schedule, rates):
     trainer.train(resume_from_checkpoint=True)
     first, second = (load(tmp_path / f"checkpoint-{step}") for step in (1, 2))
     expected = rates[1] * formula.gradient(first, formula.batch_of(range(3)))
-    assert relative_error(flat(first.parameters()) - flat(second.parameters()), expected) < 1e-4
+    assert relative_error(flat(first.parameters()) - flat(second.parameters()), expected) < TOLERANCE
     assert logged(trainer, "learning_rate") == pytest.approx(rates)
     assert trainer.state.save_steps == 2
 

@@ -7,7 +7,7 @@ from harness import first_token, flat, load, logged, make_trainer, questions, re
 from scenarios import KEPT, ONLY_SOME
 from transformers import TrainerCallback
 
-from vlnorm_trl.sampling.rounds.round_sizes import REMEMBERED_BATCHES, round_size
+from vlnorm_trl.sampling.round_sizes import REMEMBERED_BATCHES, round_size
 from vlnorm_trl.scores import informative_groups
 
 

@@ -4,7 +4,7 @@ from collections import Counter
 import pytest
 import torch
 import transformers
-from harness import END, load, logged, make_trainer, save_tiny_model
+from harness import DEVICE, END, PRECISION, load, logged, make_trainer
 from peft import LoraConfig, get_peft_model
 from peft.tuners import lora
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -13,7 +13,13 @@ from vlnorm_trl.sampling.decoding.lean_layers import lean_layers
 from vlnorm_trl.sampling.decoding.loop import decode
 from vlnorm_trl.shipped import model_path
 
-IDS = torch.randint(250, (4, 6), generator=torch.Generator().manual_seed(0))
+IDS = torch.randint(250, (4, 6), generator=torch.Generator().manual_seed(0)).to(DEVICE)
+# A GPU may lack bfloat16, so there it is tried only if `make test-gpu` asks for it.
+HALF_TYPES = {
+    "bf16": [torch.bfloat16],
+    "fp16": [torch.float16],
+    "float32": [torch.float16] + [torch.bfloat16] * (DEVICE == "cpu"),
+}
 GREEDY = {"max_new_tokens": 12, "min_new_tokens": 12, "do_sample": False, "pad_token_id": END}
 
 
@@ -51,13 +57,14 @@ def greedy(model):
     return tokens.tolist()
 
 
+@pytest.mark.on_the_gpu
 @pytest.mark.parametrize("kind", ["qwen2", "gpt2"])
 @pytest.mark.parametrize("options", [{}, {"use_rslora": True, "alpha_pattern": {"up_proj|c_fc": 9}}], ids=str)
 def test_plain_lora_is_lean_and_gives_pefts_tokens(models, kind, options):
-    model = with_lora(load(models[kind]), **options, fan_in_fan_out=kind == "gpt2")
+    model = with_lora(load(models[kind]), **options, fan_in_fan_out=kind == "gpt2").to(DEVICE)
     assert lean_count(model) == len(lora_layers(model))
     assert logit_error(model) < 1e-5
-    assert greedy(model) != greedy(load(models[kind]))
+    assert greedy(model) != greedy(load(models[kind]).to(DEVICE))
     assert not any("forward" in vars(module) for module in model.modules())
 
 
@@ -134,16 +141,6 @@ def test_a_patched_class_and_a_global_hook_keep_pefts_path(tiny, monkeypatch):
     assert lean_count(model) == 0
 
 
-@pytest.mark.parametrize(("kind", "is_llamas"), [("llama", True), ("qwen2", True), ("gemma", False)])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_only_a_copy_of_llamas_norm_is_replaced(tmp_path, kind, is_llamas, dtype):
-    model = load(save_tiny_model(kind, tmp_path)).to(dtype)
-    model.model.norm.weight.data.normal_()
-    with lean_layers(model):
-        assert ("forward" in vars(model.model.norm)) == is_llamas
-    assert logit_error(model) < 1e-5
-
-
 class Casts(TorchDispatchMode):
     def __init__(self):
         super().__init__()
@@ -178,7 +175,8 @@ def surprise_gaps(tiny, folder, dtype):
     return logged(trainer, "sampling/surprise_gap")
 
 
-@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.on_the_gpu
+@pytest.mark.parametrize("dtype", HALF_TYPES[PRECISION])
 def test_the_sampler_stays_the_trained_policy_in_16_bits(tiny, tmp_path, dtype):
     before_an_update, after_it = surprise_gaps(tiny, tmp_path, dtype)
     assert max(abs(before_an_update), abs(after_it)) < 0.08

@@ -20,7 +20,14 @@ OVERRIDDEN = sorted(
 )
 NEED_THE_HUB = {"init_hf_repo", "push_to_hub", "_push_from_checkpoint", "_finish_current_push"}
 DOCUMENTED = {
-    *("response_weights", "sample_and_score", "response_log_prob", "task_scores", "total_rewards"),
+    *(
+        "response_advantages",
+        "response_weights",
+        "sample_and_score",
+        "response_log_prob",
+        "task_scores",
+        "total_rewards",
+    ),
     *("stopped", "eval_samples"),
 }
 

@@ -8,7 +8,7 @@ import torch
 from distributed_worker import SCENARIOS
 from harness import flat, load, relative_error
 from launching import launch
-from scenarios import EXPECTED
+from scenarios import EXPECTED, KEPT, ONLY_SOME
 
 BACKENDS = {"two_cpu": "MULTI_CPU", "zero2": "DEEPSPEED", "zero3": "DEEPSPEED", "fsdp2": "FSDP"}
 
@@ -47,6 +47,9 @@ def test_two_ranks_make_the_update_of_the_formula(tiny, tmp_path, config):
     second = formula.gradient(load(tmp_path / "resumed/checkpoint-1"), formula.batch_of(range(3)))
     errors["resumed at another rate"] = error("resumed", first + 0.25 * second)
     errors["one rank has its own loss"] = error("own_loss", first)
+    errors["saved when a reward raised"] = error("failed/checkpoint-1", first)
+    kept = formula.batch_of(KEPT, **ONLY_SOME)
+    errors["leave one out"] = error("loo", formula.gradient(load(tiny), kept, leave_one_out=True))
     print(config, errors)
     assert all(value < 1e-4 for value in errors.values()), errors
     assert results["shared_tokens"]["shared_prefixes"] > 0.5 and results["shared_tokens"]["plain"] == 0
@@ -57,6 +60,7 @@ def test_two_ranks_make_the_update_of_the_formula(tiny, tmp_path, config):
         entropy_by_micro_batch(load(tiny), SCENARIOS["idle_rank"][0]), rel=1e-4
     )
     assert {key: results["eval"][key] for key in EXPECTED} == pytest.approx(EXPECTED)
+    assert results["eval"]["eval_a_sum"] == 4 * sum(range(5))
     if config == "fsdp2":
         assert all(len(passes) > 1 and all(passes) for passes in results["sharded"])
     if config.startswith("zero"):

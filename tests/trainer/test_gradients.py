@@ -8,6 +8,7 @@ import pytest
 from harness import (
     ALL_OFF,
     SPEED_UPS,
+    TOLERANCE,
     flat,
     load,
     logged,
@@ -24,7 +25,6 @@ from vlnorm_trl import VLNormGRPOTrainer
 from vlnorm_trl.batches import unpadded
 from vlnorm_trl.errors import InputError
 
-TOLERANCE = 1e-4
 THREE = range(3)
 SOME_MASKED = {"truncated": {(0, 1), (1, 2)}}
 
@@ -35,6 +35,7 @@ def error_against_formula(model, folder, script=None, steps=1, **options):
     return relative_error(update_of(trainer), expected), trainer
 
 
+@pytest.mark.on_the_gpu
 @pytest.mark.parametrize("scope", ["batch", "group"])
 @pytest.mark.parametrize(
     "options",
@@ -54,6 +55,7 @@ def test_each_aggregation_with_masked_rows(tiny, tmp_path, options, scope):
     )
 
 
+@pytest.mark.on_the_gpu
 @pytest.mark.parametrize("kind", ["qwen2", "gpt2"])
 @pytest.mark.parametrize("switches", [{}, ALL_OFF], ids=["fast", "plain"])
 @pytest.mark.parametrize("size", [1, 2, 6, 12])

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 import pytest
-from transformers import Trainer
+from transformers import Trainer, TrainingArguments
 from trl import GRPOTrainer
 from trl.generation.vllm_generation import VLLMGeneration
 
@@ -18,6 +18,8 @@ ADVICE = "Read the new source, adapt vlnorm_trl, run the gradient tests, then up
 PARAMETERS = {
     "_calculate_rewards": "inputs prompts completions completion_ids_list",
     "_compute_loss": "model inputs",
+    "_evaluate": "trial ignore_keys_for_eval skip_scheduler",
+    "_get_eval_sampler": "eval_dataset",
     "_generate": "prompts",
     "_generate_and_score_completions": "inputs",
     "_generate_single_turn": "prompt_ids images multimodal_fields num_generations has_tool_images",
@@ -60,6 +62,12 @@ RELIED_ON = [
     (GRPOTrainer._generate, ", ".join(Generated._fields).replace("completion,", "completions,")),
     (GRPOTrainer._generate_and_score_completions, 'self._logs["advantages"].extend(all_process_advantages'),
     (GRPOTrainer._prepare_inputs, "self._buffered_inputs = ["),
+    (GRPOTrainer._prepare_inputs, "if self._step % generate_every == 0 or self._buffered_inputs is None:"),
+    (GRPOTrainer._generate_and_score_completions, '["frac_reward_zero_std"].append('),
+    (GRPOTrainer.log, "pq.write_table("),
+    (Trainer.push_to_hub, "hf_api().upload_folder("),
+    (Trainer._push_from_checkpoint, "hf_api().upload_folder("),
+    (TrainingArguments.n_gpu.fget, "self._n_gpu"),
     (GRPOTrainer._generate_and_score_completions, "self._pending_extra_logs"),
     (GRPOTrainer._generate_single_turn, "self.state.global_step != self._last_loaded_step"),
     (Trainer.evaluation_loop, "self.prediction_step("),

@@ -11,6 +11,7 @@ from ..batches import Row, round_up
 from ..errors import InputError
 from ..stages import stage
 from ..trainer import VLNormGRPOTrainer
+from ..trl_internals.hub_kernels import with_training_kernels
 from .variance import SampledResponses
 
 _QKV = re.compile(r"\.(\d+)\.(?:\w+\.)*(?:[qkv]_proj|qkv_proj|c_attn|query_key_value)\..*weight$")
@@ -81,11 +82,14 @@ def sample_responses(
             # A response that no reward function scored takes the mean, and so has no advantage.
             mean_reward = rewards.nanmean().nan_to_num().item()
             sample.rewards[number] = rewards.nan_to_num(mean_reward)
-            for index, rollout in enumerate(rollouts):
-                if trainer.args.mask_truncated_completions and rollout.is_truncated:
-                    continue
-                gradients = torch.autograd.grad(trainer.response_log_prob(rollout), parameters, materialize_grads=True)
-                sample.scores[number, index] = sketch(gradients).cpu()
-                sample.lengths[number, index] = rollout.length
+            with with_training_kernels(trainer.model):  # once here, and not for each response
+                for index, rollout in enumerate(rollouts):
+                    if trainer.args.mask_truncated_completions and rollout.is_truncated:
+                        continue
+                    gradients = torch.autograd.grad(
+                        trainer.response_log_prob(rollout), parameters, materialize_grads=True
+                    )
+                    sample.scores[number, index] = sketch(gradients).cpu()
+                    sample.lengths[number, index] = rollout.length
             progress.done += 1
     return sample, list(chosen)

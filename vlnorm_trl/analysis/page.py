@@ -43,6 +43,7 @@ class Report:
     numbers: dict[str, Any]
     printed_tables: int = 1
     examples: dict[str, list[Example]] = field(default_factory=dict)  # by heading; the first of each is also printed
+    alerts: list[str] = field(default_factory=list)  # shown before all else
 
 
 def check_folder(folder: Path, kind: str) -> None:
@@ -62,7 +63,7 @@ def publish(report: Report, folder: Path) -> None:
         folder / PAGE_FILE, printable(page).encode(errors="replace").decode()
     )  # a response can hold anything
 
-    print(printable("\n".join(report.findings) + "\n" * (report.printed_tables > 1)))
+    print(printable("\n".join([*report.alerts, *report.findings]) + "\n" * (report.printed_tables > 1)))
     for table in report.tables[: report.printed_tables]:
         if report.printed_tables > 1:
             print(printable(f"{table.title}:"))

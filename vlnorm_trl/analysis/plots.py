@@ -1,15 +1,12 @@
 """The figures of the reports."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter, MaxNLocator
-
-from .runs import Run
+from matplotlib.ticker import LogFormatter
 
 
 def _axes(x_label: str, y_label: str) -> tuple[Figure, Axes]:
@@ -21,28 +18,21 @@ def _axes(x_label: str, y_label: str) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def curves(methods: Mapping[str, Sequence[Run]], key: str, label: str) -> Figure | None:
-    """Each method's mean over its runs, in a band from the lowest to the highest. None if no run logged `key`."""
-    figure, axes = _axes("optimizer step", label)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    lines = {}
-    for number, (name, runs) in enumerate(methods.items()):
-        by_step = defaultdict(list)
-        for run in runs:
-            for step, value in run.series(key):
-                by_step[step].append(value)
-        if steps := sorted(by_step):
-            low, mean, high = ([summary(by_step[step]) for step in steps] for summary in (np.min, np.mean, np.max))
-            (lines[name],) = axes.plot(
-                steps, mean, color=f"C{number}", marker="o" if len(steps) < 15 else "", markersize=3
-            )
-            axes.fill_between(steps, low, high, color=f"C{number}", alpha=0.12, linewidth=0)
-    if not lines:
-        return None
-    if key == "grad_norm" and axes.dataLim.y0 > 0:  # aggregations differ by a factor
-        axes.set_yscale("log")
-    for text in axes.legend(lines.values(), [name[:60] for name in lines], fontsize="small").get_texts():
-        text.set_parse_math(False)  # a run's name may hold `$`
+def before_and_after(scores: Mapping[str, tuple[float, float]], label: str) -> Figure:
+    """A pair of bars for each name, from the top down."""
+    figure, axes = _axes(label, "")
+    figure.set_figheight(1.2 + 0.42 * len(scores))
+    places = np.arange(len(scores))
+    for side, (name, color) in enumerate({"before": "0.65", "after": "C0"}.items()):
+        bars = axes.barh(
+            places + 0.4 * side - 0.2, [pair[side] for pair in scores.values()], 0.4, color=color, label=name
+        )
+        axes.bar_label(bars, fmt="%.2f", padding=2, fontsize="small")
+    axes.set_yticks(places, [name[:30] for name in scores], parse_math=False)
+    axes.invert_yaxis()
+    axes.margins(x=0.1)
+    axes.grid(False, axis="y")
+    figure.legend(loc="outside upper right", ncols=2, fontsize="small", frameon=False)
     return figure
 
 

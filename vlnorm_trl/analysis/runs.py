@@ -1,7 +1,6 @@
 """Read run folders, finished or not, and group those that differ only by seed."""
 
 import json
-import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -24,10 +23,6 @@ class Run:
     history: list[Entry]
     finished: bool
     changes: list[dict[str, Any]] = field(default_factory=list)  # of settings, on resuming
-
-    def series(self, key: str) -> list[tuple[int, float]]:
-        known = (entry for entry in self.history if isinstance(entry.get(key), int | float))
-        return [(entry["step"], entry[key]) for entry in known if math.isfinite(entry[key])]
 
 
 def find_runs(paths: Sequence[Path]) -> list[Run]:

@@ -8,7 +8,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ..errors import InputError, check_choice
-from ..runs.history import eval_samples, evaluations
+from ..publishing.curves import curve_of, figure_of
+from ..runs.history import eval_samples, evaluations, group_keys, users_keys
 from ..runs.run_folder import described
 from . import plots
 from .page import Report, Table
@@ -55,7 +56,12 @@ def runs_report(runs: Sequence[Run], baseline: str | None = None) -> Report:
         kind="report",
         title="Comparison of runs",
         findings=_findings(summaries, runs),
-        tables=[_scores_table(summaries, k, tests), _course_table(summaries, k, goals), _runs_table(per_run, k)],
+        tables=[
+            _scores_table(summaries, k, tests),
+            _course_table(summaries, k, goals),
+            _runs_table(per_run, k),
+            *_own_scores_table(methods, k),
+        ],
         figures=_figures(methods, per_run, k),
         numbers={
             "k": k,
@@ -99,11 +105,18 @@ def _figures(methods: Methods, per_run: Mapping[str, Any], k: int) -> dict[str, 
         "response_length": ("completions/mean_length", "response length (tokens)"),
         "gradient_norm": ("grad_norm", "gradient norm"),
     }
-    figures = {
-        name: (figure, f"{label[0].upper()}{label[1:]}: the mean over seeds, in a band from lowest to highest.")
-        for name, (key, label) in curves.items()
-        if (figure := plots.curves(methods, key, label))
-    }
+    own = dict.fromkeys(key for runs in methods.values() for key in users_keys(evaluations(runs[0].history)[-1]))
+    curves |= {f"metric_{number}": (key, key.removeprefix("eval_")) for number, key in enumerate(own, start=1)}
+    figures = {}
+    for name, (key, label) in curves.items():
+        lines = {
+            method: [point for run in runs for point in curve_of(run.history, key)] for method, runs in methods.items()
+        }
+        if lines := {method: curve for method, curve in lines.items() if curve}:
+            figure = figure_of({label: lines})
+            if key == "grad_norm" and figure.axes[0].dataLim.y0 > 0:  # aggregations differ by a factor
+                figure.axes[0].set_yscale("log")
+            figures[name] = (figure, f"The {label}: the mean over seeds, in a band from lowest to highest.")
     if (varied := varied_key(methods)) is None:
         return figures
     finals: dict[str, dict[Any, list[float]]] = defaultdict(dict)
@@ -191,6 +204,22 @@ def _course_table(summaries: dict[str, Any], k: int, goals: Mapping[str, float |
     header = ("method", f"Pass@{k} at the best", "monotonicity", "runs that fell", *["to reach"] * has_goal)
     caption = "The score to reach is the baseline's final one; steps and time are means over the runs that reached it."
     return Table("The course of training", header, rows, caption * has_goal)
+
+
+def _own_scores_table(methods: Methods, k: int) -> list[Table]:
+    """The last values from `compute_metrics` and `eval_group_by`, if any run has some."""
+    last = {name: [evaluations(run.history)[-1] for run in runs] for name, runs in methods.items()}
+    labels = {}
+    for entry in (entry for entries in last.values() for entry in entries):
+        labels |= {key: key.removeprefix("eval_") for key in users_keys(entry)}
+        labels |= {key: f"Avg@{k} of {name}" for name, key in group_keys(entry).items()}
+    rows = []
+    for key, label in labels.items():
+        spreads = (
+            spread([value for entry in entries for _, value in curve_of([entry], key)]) for entries in last.values()
+        )
+        rows.append([label, *(_shown(values["mean"], values["sd"]) for values in spreads)])
+    return [Table("Your metrics and groups, at the end", ("score", *methods), rows)] if rows else []
 
 
 def _steps_with_remarks(run: Mapping[str, Any]) -> str:

@@ -55,7 +55,7 @@ def variance_report(sample: SampledResponses, shape: BatchShape, setting: dict[s
     return Report(
         kind="variance",
         title=f"Gradient variance of {setting['model']}",
-        findings=findings(result, sample.lengths.numel()),
+        findings=findings(result),
         tables=[_methods_table(result), Table("Setting", ("name", "value"), list(setting.items()))],
         figures=_length_figures(sample, shape, result) | _alpha_figures(result),
         numbers={

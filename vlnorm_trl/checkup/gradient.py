@@ -12,6 +12,7 @@ from ..batches import loss_mask, unpadded
 from ..rounding import allowed_difference, rounding_differently
 from ..sampling.rollouts import Rollout
 from ..trainer import VLNormGRPOTrainer
+from ..trl_internals.hub_kernels import without_kernels
 from ..trl_internals.state import micro_batches
 from . import formula
 from .finding import Finding
@@ -91,7 +92,8 @@ def check_gradient(
     places.sort(key=lambda place: (rows[place].advantage > 0, rows[place].length))
     overflowed = stepper.overflowed
     actual = _step_again(trainer, stepper) if overflowed else stepper.gradient
-    comparison = compare(actual, [partial(loss, place) for place in places], stepper.run, trainer.model)
+    with without_kernels(trainer.model):  # or a kernel with a wrong backward pass would be on both sides
+        comparison = compare(actual, [partial(loss, place) for place in places], stepper.run, trainer.model)
 
     reference = "the formula with your weights" if users_weights else "the formula"
     result = (
@@ -102,7 +104,8 @@ def check_gradient(
         result += ". The step overflowed float16, so it was taken again without skipping or regrouping rows"
     cure = (
         "The update is not the formula's. Do not train. Find the cause by turning off `share_prefixes`, "
-        "`trim_padding`, `regroup_by_tokens` and `skip_zero_gradient_rows` or by another accelerate config, and report it."
+        "`trim_padding`, `regroup_by_tokens` and `skip_zero_gradient_rows`, by setting USE_HUB_KERNELS=0 or by another "
+        "accelerate config, and report it."
     )
     if type(trainer) is not VLNormGRPOTrainer:
         cure += f" If {type(trainer).__name__} changes the loss on purpose, that is the cause: check without it."

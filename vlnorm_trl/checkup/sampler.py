@@ -26,7 +26,9 @@ _RATES_THAT_SHIFT = (1e-5, 1e-4, 3e-4, 1e-3, 1e-3, 3e-3, 3e-3, 1e-2, 3e-2, 1e-1)
 
 
 @torch.no_grad()
-def check_distribution(trainer: VLNormGRPOTrainer, local_rollouts: Sequence[Rollout]) -> Finding:
+def check_distribution(
+    trainer: VLNormGRPOTrainer, local_rollouts: Sequence[Rollout], differences: list[str]
+) -> Finding:
     """`sampling/surprise_gap` over the whole batch. No row is left out here, so none of it is due to selection."""
     sums = []
     for rollout in local_rollouts:
@@ -36,7 +38,6 @@ def check_distribution(trainer: VLNormGRPOTrainer, local_rollouts: Sequence[Roll
         sums.append(surprise.token_sums(logps, entropies, _sampled_tokens(rollout).to(logps.device)[None]))
     tally = surprise.Tally.sum(gather_object(torch.stack(sums).tolist()))
     result = f"`{surprise.METRIC}` is {tally.gap:.3f} over {tally.tokens:,.0f} tokens"
-    differences = state.intended_sampler_differences(trainer)
     filters = surprise.filters_in_use(trainer.args)
     if differences:
         return Finding(f"{result}, which {differences[0]} can explain")

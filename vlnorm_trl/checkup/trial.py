@@ -11,11 +11,12 @@ import torch
 from accelerate.utils import gather_object
 from transformers import TrainerCallback
 
-from ..batches import WEIGHTS, Row
+from ..batches import LOSS_SCALE, WEIGHTS, Row
 from ..sampling.rollouts import Rollout
 from ..scores import informative_groups
 from ..trainer import VLNormGRPOTrainer
 from ..trl_internals import state
+from ..trl_internals.overrides import ReliesOn
 from . import memory, sampler
 from .finding import Finding
 from .gradient import check_gradient
@@ -40,8 +41,9 @@ class Trial(TrainerCallback):
         self._has_answer = has_answer
         self._step_started = 0.0
         self._users_weights: list[float] = []  # a subclass's, for the first batch
-        state.record_every_batch(trainer)
-        state.leave_surprise_to_the_caller(trainer)
+        self._parts = parts = trainer._vlnorm
+        parts.recording.is_always_read = True  # even if a subclass makes the batch without our method
+        parts.sampler_check.is_on = False  # the trial judges the sampler itself
         state.watch(trainer, "_calculate_rewards", self._calculate_rewards)
         if trainer.use_vllm:
             state.watch(trainer.vllm_generation, "generate", self._timed_generate)
@@ -62,7 +64,8 @@ class Trial(TrainerCallback):
             self.findings["prefixes"] = self._prefixes()
             self._announce("Computing the gradient again, one response at a time")
             self.findings["gradient"] = check_gradient(trainer, self._stepper, self.rollouts, self._users_weights)
-            self.findings["sampler"] = sampler.check_distribution(trainer, self._local_rollouts)
+            differences = self._parts.sampler_check.intended_differences()
+            self.findings["sampler"] = sampler.check_distribution(trainer, self._local_rollouts, differences)
             self._announce("Running the largest micro-batch that the recipe allows")
             self.findings["memory"] = self._memory()
             self._stepper.rate = None
@@ -78,7 +81,8 @@ class Trial(TrainerCallback):
     def _prefixes(self) -> Finding:
         saved = state.metrics(self._trainer)["shared_tokens"]  # empty if a subclass's step never calls ours
         of_step = f". With sampling, sharing saved {saved[-1]:.0%} of the step's tokens" if saved else ""
-        return Finding(f"the update ran on {state.forward_layout(self._trainer)}{of_step}")
+        layout = self._parts.forward.describe(self._parts.find_override(ReliesOn.OUR_FORWARD_PASS))
+        return Finding(f"the update ran on {layout}{of_step}")
 
     def _announce(self, stage: str) -> None:
         """On a large model each stage takes minutes, and silence would look like a hang."""
@@ -99,7 +103,7 @@ class Trial(TrainerCallback):
         return output
 
     def _calculate_rewards(self, score: Callable[..., Any], rows: Any, prompts: Any, completions: Any, ids: Any) -> Any:
-        local_rollouts = state.recorded_rollouts(self._trainer)[-len(rows) :]
+        local_rollouts = self._parts.recording.current.recorded[-len(rows) :] if self._parts.recording.current else []
         is_first_batch = not self.rollouts and bool(local_rollouts)
         if is_first_batch:
             self.sampling_seconds = time.perf_counter() - self._step_started
@@ -164,6 +168,7 @@ class Trial(TrainerCallback):
             "advantages": ones(rows),
             WEIGHTS: 0 * ones(rows),  # so that float16 cannot overflow. The work is the same
             "num_items_in_batch": ones(()),
+            LOSS_SCALE: ones(()),
         }
         meter = memory.meter_of(args.device)
         if meter:

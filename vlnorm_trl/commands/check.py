@@ -26,8 +26,9 @@ from ..recipe.assembly import build_trainer
 from ..recipe.settings import Recipe, load_recipe
 from ..runs.callbacks import ShortProgress
 from ..runs.console import print_table
-from ..sampling.rounds.round_sizes import LARGEST_ROUND
+from ..sampling.round_sizes import LARGEST_ROUND
 from ..trainer import VLNormGRPOTrainer
+from .evaluation_folder import only_task_reward
 
 _WRITES_NOTHING = {
     "save_strategy": "no",
@@ -106,7 +107,7 @@ def _sample_one_plain_batch(trainer: VLNormGRPOTrainer) -> None:
 
 def _has_answer(trainer: VLNormGRPOTrainer) -> Callable[..., Any] | None:
     """With format credit, our verifiers give 0 only where they find no answer."""
-    verifier = trainer.reward_funcs[trainer._vlnorm.task_rewards.columns[0]]
+    verifier = only_task_reward(trainer)
     is_ours = getattr(verifier, "func", verifier) in (vlnorm_rewards.countdown_reward, vlnorm_rewards.math_reward)
     return partial(verifier, format_credit=0.5) if is_ours else None
 

@@ -1,12 +1,10 @@
 """`vlnorm eval`"""
 
-import json
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from ..analysis.evaluations import COMPLETIONS_FILE, SCORES_FILE, mark_answers
-from ..credentials import redacted
+from ..analysis.evaluations import SCORES_FILE
 from ..data.reader import TaskData
 from ..errors import InputError
 from ..recipe.assembly import build_trainer
@@ -15,11 +13,10 @@ from ..recipe.files import parse_overrides
 from ..recipe.settings import WITHOUT_TRAINING, load_recipe
 from ..recipe.template_history import settle_fill_columns
 from ..runs.console import print_table
-from ..runs.run_folder import recipe_of, write_atomically
-from ..trainer import VLNormGRPOTrainer
+from ..runs.history import group_keys, users_keys
+from ..runs.run_folder import recipe_of
+from .evaluation_folder import write_evaluation
 
-# A report warns if one of these differs between two evaluations.
-_SAMPLING = ("temperature", "top_p", "top_k", "min_p", "repetition_penalty", "max_completion_length")
 # Training batch sizes that suit any number of ranks.
 _ANY_RANK_COUNT = {
     "responses_per_step": None,
@@ -53,35 +50,10 @@ def run(options: Namespace) -> None:
     metrics = trainer.evaluate()
 
     if trainer.is_world_process_zero():
-        lines = (json.dumps(response) + "\n" for response in _responses(trainer, sets))
-        write_atomically(folder / COMPLETIONS_FILE, "".join(lines))
-        settings = {key: getattr(recipe.training, key) for key in _SAMPLING}
-        scores = redacted({"model": recipe.model.model_name_or_path}) | metrics | {"settings": settings}
-        write_atomically(folder / SCORES_FILE, json.dumps(scores, indent=2))
+        write_evaluation(folder, recipe.model.model_name_or_path, metrics, trainer, recipe, sets)
         _print_scores(metrics, list(trainer.eval_samples), trainer.num_generations_eval)
         print(f"Scores and completions are in {folder}.")
     trainer.end()
-
-
-def _responses(trainer: VLNormGRPOTrainer, sets: dict[str, TaskData]) -> list[dict[str, Any]]:
-    """The lines of completions.jsonl. By its fingerprint, a question is known again under another prompt."""
-    responses = [{"set": name, **row} for name, rows in trainer.eval_samples.items() for row in rows]
-    counts = {name: rows[-1]["question"] + 1 for name, rows in trainer.eval_samples.items()}
-    if counts == {name: len(data.fingerprints) for name, data in sets.items()}:  # a subclass may evaluate others
-        for response in responses:
-            response["fingerprint"] = sets[response["set"]].fingerprints[response["question"]][0]
-    first, *others = trainer._vlnorm.task_rewards.columns
-    opens_think = _template_opens_think(trainer, responses[0]["prompt"])
-    thinking = opens_think and [response["truncated"] for response in responses]
-    mark_answers(responses, None if others else trainer.reward_funcs[first], thinking)
-    return responses
-
-
-def _template_opens_think(trainer: VLNormGRPOTrainer, prompt: Any) -> bool:
-    if not (isinstance(prompt, list) and trainer.processing_class.chat_template):
-        return False
-    options = {"add_generation_prompt": True, **(trainer.args.chat_template_kwargs or {})}
-    return trainer.processing_class.apply_chat_template(prompt, tokenize=False, **options).rstrip().endswith("<think>")
 
 
 def _print_scores(metrics: dict[str, float], sets: list[str], k: int) -> None:
@@ -91,3 +63,8 @@ def _print_scores(metrics: dict[str, float], sets: list[str], k: int) -> None:
     keys = ("questions", f"avg@{k}", f"pass@{k}", "completions/mean_length", "completions/clipped_ratio")
     rows = [[name, *(metrics.get(prefix + key, "") for key in keys)] for name, prefix in prefixes.items()]
     print_table(["set", "questions", f"Avg@{k}", f"Pass@{k}", "mean length", "truncated"], rows)
+    others = {key: key for key in users_keys(metrics)} | {
+        f"Avg@{k} of {name}": key for name, key in group_keys(metrics).items()
+    }
+    if others:
+        print_table(["metric", "value"], [(label, metrics[key]) for label, key in others.items()])

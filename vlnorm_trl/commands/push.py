@@ -23,13 +23,10 @@ def run(options: Namespace) -> None:
     try:
         with stage(f"Opening the repository {options.repo_id}"):
             repository = api.create_repo(options.repo_id, private=options.private, exist_ok=True)
-        if options.private and api.model_info(repository.repo_id).private is False:
-            raise InputError(
-                f"{repository.repo_id} exists already and is public, so nothing was uploaded. Make it private in its "
-                "settings, choose another name, or leave out `--private`."
-            )
         point_example_at(folder, repository.repo_id)
-        upload.upload_folder(api, folder, repo_id=repository.repo_id, revision=options.revision)
+        upload.upload_folder(
+            api, folder, private=options.private, repo_id=repository.repo_id, revision=options.revision
+        )
     except InputError:
         raise
     except Exception as error:  # the Hub client and its HTTP library have no common base for their errors

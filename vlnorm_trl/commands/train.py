@@ -6,11 +6,13 @@ import os
 import signal
 from argparse import Namespace
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from accelerate import PartialState
 
+from ..data.reader import TaskData
 from ..errors import InputError
 from ..recipe import trust
 from ..recipe.assembly import build_trainer
@@ -24,9 +26,10 @@ from ..runs.disk import saving
 from ..runs.history import evaluations
 from ..runs.launcher import OWNER
 from ..runs.machine import check_all_ranks_see
+from ..runs.stopping import STOP_REQUEST
 from ..stages import stage
 from ..trainer import VLNormGRPOTrainer
-from .question_scores import QuestionScoresFile
+from .evaluation_folder import EvaluationFolders, write_evaluation
 from .train_summary import print_summary
 
 _UNDER_A_NOTEBOOKS_SHELL = (
@@ -48,14 +51,20 @@ def run(options: Namespace) -> None:
         PartialState().print(f"The run in {folder} is finished, so it is left as it is.{advice}")
         PartialState().destroy_process_group()
         return
-    trainer = build_trainer(recipe, evaluate=args.eval_strategy != "no", checkpoint=checkpoint)
+    sets: dict[str, TaskData] = {}
+    trainer = build_trainer(
+        recipe,
+        evaluate=args.eval_strategy != "no",
+        checkpoint=checkpoint,
+        see_data=lambda data: sets.update(data.evaluation),
+    )
     trainer.add_callback(MetricsFile)
-    trainer.add_callback(QuestionScoresFile(lambda: trainer.eval_samples))
+    trainer.add_callback(EvaluationFolders(partial(write_evaluation, trainer=trainer, recipe=recipe, sets=sets)))
 
     trainer.accelerator.wait_for_everyone()
     with (
         run_folder.sole_writer(folder) if trainer.is_world_process_zero() else nullcontext(),
-        trainer._vlnorm.stop_request.on(signal.SIGINT, signal.SIGTERM),
+        STOP_REQUEST.on(signal.SIGINT, signal.SIGTERM),
     ):
         _train_and_save(trainer, recipe, checkpoint, changes)
     if trainer.is_world_process_zero():
@@ -87,7 +96,7 @@ def _train_and_save(
     trainer: VLNormGRPOTrainer, recipe: Recipe, checkpoint: Path | None, changes: list[dict[str, Any]]
 ) -> None:
     args, folder = recipe.training, Path(recipe.training.output_dir)
-    question_log = cast(QuestionLog, trainer._vlnorm.question_log)  # a recipe's trainer has one
+    (question_log,) = [callback for callback in trainer.callback_handler.callbacks if isinstance(callback, QuestionLog)]
     if args.should_save:
         _prepare_folder(recipe, checkpoint, changes, question_log.record)
     if "JPY_PARENT_PID" in os.environ and OWNER not in os.environ:

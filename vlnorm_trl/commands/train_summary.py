@@ -7,13 +7,15 @@ from typing import Any
 
 from accelerate.utils import is_peft_model
 
+from ..analysis.collapse import describe_collapse
+from ..analysis.evaluations import Pairs, evaluation_of_run, paired_questions
 from ..analysis.paired import Change, in_words, score_changes
 from ..publishing.curves import CURVES_FILE
 from ..publishing.model_card import CARD_FILE
 from ..runs.console import as_dialogue, print_table, printable
-from ..runs.history import eval_samples, evaluations, headline_keys
+from ..runs.history import eval_samples, evaluations, group_keys, headline_keys, users_keys
+from ..runs.run_folder import evaluation_at
 from ..trainer import VLNormGRPOTrainer
-from .question_scores import scores_at
 
 SAMPLE_CHARACTERS = 1200
 TRUNCATED = "completions/clipped_ratio"
@@ -29,12 +31,17 @@ def print_summary(trainer: VLNormGRPOTrainer) -> None:
     # Only the last evaluation's responses are at hand, and they must be those of the saved weights.
     if not best_checkpoint or trainer.state.best_global_step == trainer.state.global_step:
         _print_a_response(trainer)
-    if not trainer._vlnorm.task_rewards.anything_solved:
-        print(_nothing_was_solved(trainer.state.log_history))
+    if not any(entry.get("anything_solved") for entry in trainer.state.log_history):
+        print(_nothing_was_solved(trainer.state.log_history, trainer.args.solved_threshold))
     _print_results(trainer, best_checkpoint)
 
 
-def _nothing_was_solved(history: list[dict[str, Any]]) -> str:
+def _nothing_was_solved(history: list[dict[str, Any]], threshold: float | None) -> str:
+    if any(entry.get("frac_reward_zero_std", 1) < 1 for entry in history):
+        return (
+            f"No training response was solved in this run: no task reward was above {threshold or 0}. The rewards did "
+            "vary. If they are graded, set `solved_threshold` to suit them, or to `none`."
+        )
     finding = "No training response was solved in this run, so the task reward gave nothing to learn from."
     truncated = fmean([entry[TRUNCATED] for entry in history if TRUNCATED in entry] or [0])
     if truncated > 1 / 2:
@@ -48,13 +55,16 @@ def _print_scores(trainer: VLNormGRPOTrainer, keeps_the_best: bool) -> None:
     before, after = scored[0], scored[-1]
     if keeps_the_best:
         after = next((entry for entry in scored if entry["step"] == trainer.state.best_global_step), after)
-    keys = [key for key in [*headline_keys(after), "eval_completions/mean_length"] if key in after]
+    keys = [*headline_keys(after), *users_keys(after), *group_keys(after).values(), "eval_completions/mean_length"]
+    keys = [key for key in keys if key in after]
     if len(scored) == 1:  # as with `eval_on_start: false`, so there is nothing to compare with
         print_table(["", f"step {after['step']}"], [(key, after[key]) for key in keys])
         return
     header = ["", f"before (step {before['step']})", f"{'best' if keeps_the_best else 'after'} (step {after['step']})"]
     k = eval_samples(scored) or 1
-    changes = _paired_changes(Path(trainer.args.output_dir), before["step"], after["step"], k)
+    run = Path(trainer.args.output_dir)
+    old, new = (evaluation_of_run(run, entry["step"]) for entry in (before, after))
+    changes = _paired_changes(paired_questions(old, new), k) if old and new else {}
     rows = [[key, before.get(key, ""), after[key]] for key in keys]
     if not changes:  # as when the questions were changed on resuming
         print_table(header, rows)
@@ -64,24 +74,27 @@ def _print_scores(trainer: VLNormGRPOTrainer, keeps_the_best: bool) -> None:
         row += [f"{changes[row[0]].value:+.3f}", changes[row[0]].interval] if row[0] in changes else ["", ""]
     print_table([*header, "change", "95% interval"], rows)
     print(in_words(f"Avg@{k}", changes[f"eval_avg@{k}"]))
+    if new and (collapse := describe_collapse(new.questions)):
+        print(printable(f"The responses are nearly all the same: {collapse}"))
+    folders = [evaluation_at(run, entry["step"]) for entry in (before, after)]
+    if all(folder.exists() for folder in folders):
+        print(f"To see what changed, run: vlnorm report {shlex.join(map(str, folders))}")
     if keeps_the_best:
         print("The best step was chosen on these questions, which flatters it. Confirm it on others.")
     print()
 
 
-def _paired_changes(run: Path, first_step: int, last_step: int, k: int) -> dict[str, Change]:
+def _paired_changes(pairs: Pairs, k: int) -> dict[str, Change]:
     """By the name of the metric, on the questions that both evaluations scored."""
-    before, after = scores_at(run, first_step, latest=False), scores_at(run, last_step, latest=True)
-    pairs = {
-        f"eval_{name}_": [(scores, after[name][key]) for key, scores in before[name].items() if key in after[name]]
-        for name in before.keys() & after.keys()
-    }
-    pairs["eval_"] = [pair for of_set in pairs.values() for pair in of_set]
+    by_prefix = {"eval_": pairs} if pairs else {}
+    for name in {old.set_name for old, _ in pairs}:
+        by_prefix[f"eval_{name}_"] = [pair for pair in pairs if pair[0].set_name == name]
     return {
         f"{prefix}{score}@{k}": change
-        for prefix, of_set in pairs.items()
-        if of_set
-        for score, change in score_changes([old for old, _ in of_set], [new for _, new in of_set], k).items()
+        for prefix, of_set in by_prefix.items()
+        for score, change in score_changes(
+            [old.scores for old, _ in of_set], [new.scores for _, new in of_set], k
+        ).items()
     }
 
 

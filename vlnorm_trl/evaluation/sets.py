@@ -1,34 +1,23 @@
 """Evaluation on named sets, in which each question counts once whatever the batch size and number of ranks."""
 
 import copy
-import math
 import time
-from collections.abc import Callable, Mapping, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
+from dataclasses import dataclass
 from itertools import chain
-from statistics import fmean
 from typing import Any, NamedTuple
 
-import torch
 from accelerate.utils import gather_object
 
 from ..batches import Row
-from ..errors import InputError
+from ..errors import InputError, nearest
 from ..ranks import Ranks
-from ..sampling.rollouts import Rollout
-from ..scores import scores_over_sets, set_scores
+from ..scores import scores_over_sets
 from ..trl_internals.metrics import Metrics, merged
+from . import table
 
-
-class Scored(NamedTuple):
-    """One rank's responses to a set, in the order of its rows."""
-
-    rollouts: list[Rollout]
-    scores: list[float]
-    rewards: list[float]
-    metrics: Metrics
-
-
-Score = Callable[[list[list[Row]]], Scored]  # from batches of rows
+# From one rank's batches of a set and each row's question: that rank's rows of the table, and TRL's metrics.
+Score = Callable[[list[list[Row]], list[int]], tuple[list[Row], Metrics]]
 
 
 def plan_evaluation(questions: int, per_batch: int, ranks: int) -> list[list[range]]:
@@ -41,7 +30,7 @@ def plan_evaluation(questions: int, per_batch: int, ranks: int) -> list[list[ran
 
 
 class EvaluationSet(NamedTuple):
-    questions: int
+    questions: list[Row]
     numbers: list[int]  # of the question in each of this rank's rows
     batches: list[list[Row]]
 
@@ -58,72 +47,67 @@ def split_sets(data: Any, k: int, batch_size: int, ranks: Ranks) -> dict[str, Ev
         plan = plan_evaluation(len(rows), max(1, batch_size // k), ranks.count)
         numbers = [[number for number in batch[ranks.index] for _ in range(k)] for batch in plan]
         batches = [[rows[number % len(rows)] for number in batch] for batch in numbers]
-        sets[name] = EvaluationSet(len(rows), list(chain(*numbers)), batches)
+        sets[name] = EvaluationSet(rows, list(chain(*numbers)), batches)
     return sets
 
 
-def evaluate_sets(
-    sets: dict[str, EvaluationSet], are_named: bool, prefix: str, score: Score
-) -> tuple[Metrics, dict[str, list[Row]]]:
-    """Each set's metrics, for named sets also those of all together, and each set's responses."""
-    scores: dict[str, Metrics] = {}
-    trl_metrics: dict[str, Metrics] = {}
-    responses: dict[str, list[Row]] = {}
-    for name, one_set in sets.items():
-        responses[name], trl_metrics[name] = _evaluate_set(one_set, score)
-        known = [math.nan if sample["score"] is None else sample["score"] for sample in responses[name]]
-        scores[name] = set_scores(torch.tensor(known).view(one_set.questions, -1))
-    if not are_named:
-        return _prefixed(prefix, scores["eval"] | trl_metrics["eval"]), responses
+@dataclass
+class Evaluation:
+    """One evaluation of one or several sets. All ranks must run it together."""
 
-    metrics: Metrics = {}
-    for name in sets:
-        metrics |= _prefixed(f"{prefix}_{name}", scores[name] | trl_metrics[name])
-    scored_questions = {
-        name: len({sample["question"] for sample in samples if sample["score"] is not None})
-        for name, samples in responses.items()
-    }
-    overall = merged([(one_set.questions, trl_metrics[name]) for name, one_set in sets.items()])
-    overall |= {key: sum(of_set[key] for of_set in trl_metrics.values()) for key in ("questions", "runtime")}
-    overall |= _mean_reward([sample for samples in responses.values() for sample in samples])
-    overall |= scores_over_sets(scores, scored_questions)
-    return metrics | _prefixed(prefix, overall), responses
+    ranks: Ranks
+    k: int
+    group_by: str | None
+    compute_metrics: Callable[..., Any] | None
+    score: Score
 
+    def run(self, sets: dict[str, EvaluationSet], are_named: bool) -> tuple[Metrics, dict[str, list[Row]]]:
+        """Each set's metrics, for named sets also those of all together, and each set's table of responses."""
+        self._check_group_column([one_set.questions[0] for one_set in sets.values()])
+        tables, of_sets = {}, {}
+        for name, one_set in sets.items():
+            tables[name], of_sets[name] = self._evaluate(one_set)
+        if not are_named:
+            return of_sets["eval"], tables
 
-def _prefixed(prefix: str, metrics: Metrics) -> Metrics:
-    return {f"{prefix}_{key}": value for key, value in metrics.items()}
+        metrics = {f"{name}_{key}": value for name in sets for key, value in of_sets[name].items()}
+        metrics |= merged([(len(one_set.questions), of_sets[name]) for name, one_set in sets.items()])
+        metrics |= {key: sum(of_set[key] for of_set in of_sets.values()) for key in ("questions", "runtime")}
+        all_rows = list(chain(*tables.values()))
+        metrics |= table.statistics_of(all_rows) | table.scores_by_group(all_rows, self.group_by, self.k)
+        scores = {name: table.scores_of(rows, self.k) for name, rows in tables.items()}
+        scored = {name: len({r["question"] for r in rows if r["score"] is not None}) for name, rows in tables.items()}
+        return metrics | scores_over_sets(scores, scored), tables
 
+    def _check_group_column(self, first_rows: Sequence[Row]) -> None:
+        columns = list(dict.fromkeys(name for row in first_rows for name in row if name != "prompt"))
+        if self.group_by and self.group_by not in columns:
+            raise InputError(
+                f"`eval_group_by` is `{self.group_by}`, which is no column of the evaluation data. Its columns are: "
+                f"{', '.join(columns) or 'only the prompts'}. {nearest(self.group_by, columns)}"
+            )
 
-def _evaluate_set(one_set: EvaluationSet, score: Score) -> tuple[list[Row], Metrics]:
-    started = time.perf_counter()
-    scored = score([[copy.deepcopy(row) for row in batch] for batch in one_set.batches])
-    samples = [
-        {
-            "question": number,
-            "prompt": rollout.row.get("prompt"),
-            "completion": rollout.generated.completion,
-            "length": rollout.length,
-            "truncated": rollout.is_truncated,
-            "score": None if math.isnan(task_score) else task_score,
-            "reward": None if math.isnan(total) else total,
-        }
-        for number, rollout, task_score, total in zip(
-            one_set.numbers, scored.rollouts, scored.scores, scored.rewards, strict=True
-        )
-        if number < one_set.questions
-    ]
-    samples = sorted(gather_object(samples), key=lambda sample: sample["question"])
-    return samples, scored.metrics | _mean_reward(samples) | {
-        "completions/mean_length": fmean(sample["length"] for sample in samples),
-        "completions/clipped_ratio": fmean(sample["truncated"] for sample in samples),
-        "questions": one_set.questions,
-        "runtime": round(time.perf_counter() - started, 3),
-    }
+    def _evaluate(self, one_set: EvaluationSet) -> tuple[list[Row], Metrics]:
+        started, count = time.perf_counter(), len(one_set.questions)
+        local_rows, by_trl = self.score([list(map(copy.deepcopy, batch)) for batch in one_set.batches], one_set.numbers)
+        rows = gather_object([row for row in local_rows if row["question"] < count])
+        rows.sort(key=lambda row: row["question"])
+        metrics = table.scores_of(rows, self.k) | by_trl | table.statistics_of(rows)
+        metrics |= table.scores_by_group(rows, self.group_by, self.k)
+        metrics |= {"questions": count, "runtime": round(time.perf_counter() - started, 3)}
+        return rows, metrics | self._users_metrics(rows, one_set.questions, taken=metrics)
 
-
-def _mean_reward(samples: list[Row]) -> Metrics:
-    known = [sample["reward"] for sample in samples if sample["reward"] is not None]
-    return {"reward": fmean(known) if known else math.nan}
+    def _users_metrics(self, rows: list[Row], questions: list[Row], taken: Metrics) -> Metrics:
+        """The main rank computes them, so that all ranks choose the same best checkpoint."""
+        if self.compute_metrics is None:
+            return {}
+        metrics = {}
+        with self.ranks.raising_together():
+            if self.ranks.index == 0:
+                metrics = table.users_metrics(self.compute_metrics, rows, questions)
+            if clashes := metrics.keys() & taken.keys():
+                raise InputError(f"`compute_metrics` returned `{min(clashes)}`, which is taken. Choose another name.")
+        return gather_object([metrics])[0]
 
 
 def question_count(data: Any) -> int:

@@ -11,13 +11,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from huggingface_hub import constants
 from safetensors import SafetensorError, safe_open
-from transformers.utils import SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME, cached_file
+from transformers.utils import SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME
 
 from .tensors import local_shard
 
 ENTRIES = 16
 _TYPES = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
+# These values of `init_lora_weights` leave the base weights alone, and the adapter starts by changing nothing.
+NEUTRAL_STARTS = (True, "gaussian", "eva", "orthogonal")
 _WRAPPERS = re.compile(r"\.(?:base_layer|original_module|token_adapter)(?=\.)")
 
 
@@ -38,29 +41,32 @@ def base_parameters(model: Any) -> Iterator[tuple[str, torch.nn.Parameter]]:
 
 def sample_of_base(model: Any) -> Samples:
     """Right on the main rank, and without a collective. Quantized and trained weights are left out."""
-    return {
-        name: _sample(local_shard(parameter).flatten())
-        for name, parameter in base_parameters(model)
-        if parameter.dtype in _TYPES.values()
-        and not (parameter.requires_grad or parameter.is_meta or hasattr(parameter, "quant_state"))
-    }
+    samples = {}
+    for name, parameter in base_parameters(model):
+        is_left_out = parameter.requires_grad or parameter.is_meta or hasattr(parameter, "quant_state")
+        if parameter.dtype in _TYPES.values() and not is_left_out:
+            with suppress(NotImplementedError):  # torchao's quantized tensors pass for floats, but lack most operators
+                samples[name] = _sample(local_shard(parameter).flatten())
+    return samples
 
 
-def sample_of_files(name_or_path: str, revision: str | None) -> Samples:
-    """Reads a few bytes of each weight. It is empty unless the model is on this machine as safetensors."""
+def difference_from_files(samples: Samples, name_or_path: str) -> str | None:
+    """The name of a weight that is not the files'. A model does not say its revision, so any in the cache may match."""
+    snapshots = Path(constants.HF_HUB_CACHE, f"models--{name_or_path.replace('/', '--')}").glob("snapshots/*")
+    folders = [Path(name_or_path)] if Path(name_or_path).is_dir() else snapshots
+    differences = [first_difference(samples, stored) for folder in folders if (stored := _sample_of_files(folder))]
+    return differences[0] if differences and all(differences) else None
 
-    def local(file: str) -> str:
-        return cached_file(name_or_path, file, revision=revision, local_files_only=True) or ""
 
+def _sample_of_files(folder: Path) -> Samples:
+    """Reads a few bytes of each weight. It is empty unless the model is stored as safetensors."""
     samples = {}
     with suppress(OSError, ValueError, KeyError, SafetensorError):
-        try:
-            files = [local(SAFE_WEIGHTS_NAME)]
-        except OSError:
-            index = json.loads(Path(local(SAFE_WEIGHTS_INDEX_NAME)).read_text())
-            files = [local(file) for file in set(index["weight_map"].values())]
+        files = {SAFE_WEIGHTS_NAME}
+        if not (folder / SAFE_WEIGHTS_NAME).exists():
+            files = set(json.loads((folder / SAFE_WEIGHTS_INDEX_NAME).read_text())["weight_map"].values())
         for file in files:
-            with safe_open(file, framework="pt") as stored:
+            with safe_open(folder / file, framework="pt") as stored:
                 for name in stored.keys():  # noqa: SIM118 (it is not a dict)
                     part = stored.get_slice(name)
                     if part.get_dtype() in ("F32", "BF16", "F16") and 1 <= len(part.get_shape()) <= 2:

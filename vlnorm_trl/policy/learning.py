@@ -9,7 +9,7 @@ from accelerate import Accelerator
 from accelerate.utils import gather_object
 
 from ..config import VLNormGRPOConfig
-from ..errors import InputError
+from ..errors import InputError, stepping_aside
 from ..ranks import Ranks, is_sharded
 from ..rounding import evaluating
 from .tensors import local_shard, logits_of, probe_ids
@@ -56,6 +56,7 @@ class LearningChecks:
                 f"{first} `fp16=True` in the config."
             )
 
+    @stepping_aside("the check of the learning rate against rounding")
     def check_step_size(self, optimizer: Any) -> None:
         """Adam moves a weight by about the learning rate. That must be more than its type rounds away."""
         sharding, is_mixed = self._accelerator.distributed_type, self._accelerator.mixed_precision != "no"
@@ -91,7 +92,7 @@ class LearningChecks:
         contexts += [self._accelerator.autocast()] * (self._accelerator.mixed_precision == "fp16")
         is_finite = True
         for context in contexts:
-            with context, evaluating(model):
+            with stepping_aside("the check for an overflow of float16"), context, evaluating(model):
                 is_finite &= bool(logits_of(model, [probe_ids(self._tokenizer)]).isfinite().all())
         if contexts and not all(gather_object([is_finite])):
             raise InputError(
@@ -112,7 +113,10 @@ class LearningChecks:
         yield
         if _random_state(self._accelerator.device) != before and not is_sharded(model):
             rows = [probe_ids(self._tokenizer)]
-            if not torch.equal(logits_of(model, rows), logits_of(model, rows)):
+            is_noisy = False
+            with stepping_aside("the check for dropout"):
+                is_noisy = not torch.equal(logits_of(model, rows), logits_of(model, rows))
+            if is_noisy:
                 self._ranks.warn_once(
                     "`disable_dropout` is on, yet the model gives another output each time that it is called in "
                     "training mode. Look in `model.config` for a noise such as `router_jitter_noise`, and turn it "

@@ -7,7 +7,7 @@ model was changed in memory, or if its adapter begins by changing the output.
 import copy
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
@@ -15,17 +15,20 @@ from accelerate import PartialState
 from accelerate.utils import broadcast, gather_object, is_peft_model
 from torch.distributed.tensor import DTensor
 
-from ..errors import InputError
+from ..errors import stepping_aside
+from ..ranks import is_sharded
 from ..runs.reference_model import gathered_under_zero3
 from ..trl_internals import swaps
+from .base_weights import NEUTRAL_STARTS
 
+_NOT_OF_THE_FORWARD_PASS = re.compile(r"_.*|.*_token_id|dtype|use_cache|architectures|transformers_version")
 REFERENCE_ADAPTER = "ref"  # TRL's name for it
 
 
 @contextmanager
-def made_from(policy: Any, has_kl: bool) -> Iterator[None]:
+def made_from(policy: Any, has_kl: bool, gets_an_adapter: bool, is_trls_init: bool) -> Iterator[None]:
     """Around TRL's `__init__`, which makes the reference. `policy` is the model as it was given."""
-    if isinstance(policy, str) or not has_kl:
+    if isinstance(policy, str) or not has_kl or (gets_an_adapter and not is_peft_model(policy)):
         yield
     elif is_peft_model(policy):
         _drop_reference_adapter(policy)  # an earlier trainer's
@@ -33,16 +36,21 @@ def made_from(policy: Any, has_kl: bool) -> Iterator[None]:
             yield
     else:
         is_trained = any(parameter.requires_grad for parameter in policy.parameters())
-        with swaps.reference_loaded_by(lambda load: _copy_of(policy, load)) if is_trained else nullcontext():
+        with (
+            swaps.reference_loaded_by(lambda load: _copy_of(getattr(policy, "_orig_mod", policy), load), is_trls_init)
+            if is_trained
+            else nullcontext()
+        ):
             yield
 
 
+@stepping_aside("the copy of the adapter as it starts, so the KL term's reference is the base model")
 def match_reference_adapter(model: Any) -> None:
     """After TRL's `__init__`: make the frozen adapter `ref` a copy of the active one, wherever one is needed."""
     if len(model.active_adapters) != 1 or model.active_peft_config.is_prompt_learning:
         return
     active, config = model.active_adapters[0], model.active_peft_config
-    starts_as_the_base = getattr(config, "init_lora_weights", getattr(config, "init_weights", True)) is True
+    starts_as_the_base = getattr(config, "init_lora_weights", getattr(config, "init_weights", True)) in NEUTRAL_STARTS
     if REFERENCE_ADAPTER not in model.peft_config and starts_as_the_base:
         return
     if active != "default":  # TRL has copied that one
@@ -71,22 +79,29 @@ def _without_initialization(config: Any) -> Any:
 
 def _copy_of(policy: Any, load: Callable[[], Any]) -> Any:
     """The files are tried first. Weights that are loaded from them, and are right, stay shared by a node's ranks."""
-    try:
-        reference = load()
-    except (OSError, ValueError):  # such as a model that was never saved
-        reference = None
-    if reference is None or _shapes(reference) != _shapes(policy):
-        reference = _empty_model_like(policy)
-    if _shapes(reference) != _shapes(policy):
-        name = min(_shapes(reference).items() ^ _shapes(policy).items())[0]
-        raise InputError(
-            "No reference model can be made for `beta`, because the model's layers are not those of its config: see "
-            f"`{name}`. Set `beta=0`, or make the change through PEFT: `get_peft_model(base, config)`."
-        )
-    sources = _tensors(policy)
-    for name, target in _tensors(reference).items():
-        _copy_from_main_rank(sources[name], target)
-    return reference
+    loaded = None
+    with suppress(OSError, ValueError):  # such as a model that was never saved
+        loaded = load()
+    with stepping_aside("the copy of the model as it starts, so the KL term's reference is the model in its files"):
+        reference = loaded if loaded is not None and _are_built_alike(loaded, policy) else _empty_model_like(policy)
+        if _shapes(reference) != _shapes(policy) and not is_sharded(policy):  # it has layers that its config lacks
+            return copy.deepcopy(policy).eval()
+        sources = _tensors(policy)
+        for name, target in _tensors(reference).items():
+            if not (target.is_meta or sources[name].is_meta):  # an offloaded weight stays the files'
+                _copy_from_main_rank(sources[name], target)
+        return reference
+    return load() if loaded is None else loaded
+
+
+def _are_built_alike(one: Any, other: Any) -> bool:
+    """A setting that was given at loading, such as `rope_parameters`, need not show in any tensor."""
+
+    def settings(config: dict[str, Any]) -> dict[str, Any]:
+        kept = {key: value for key, value in config.items() if not _NOT_OF_THE_FORWARD_PASS.fullmatch(str(key))}
+        return {key: settings(value) if isinstance(value, dict) else value for key, value in kept.items()}
+
+    return _shapes(one) == _shapes(other) and settings(one.config.to_dict()) == settings(other.config.to_dict())
 
 
 def _empty_model_like(policy: Any) -> Any:
@@ -114,6 +129,8 @@ def _copy_from_main_rank(source: Any, target: Any) -> None:
     with gathered_under_zero3(source, modifies=False), gathered_under_zero3(target, modifies=True):
         values = source.full_tensor() if isinstance(source, DTensor) else source
         differs = state.is_main_process and not torch.equal(values.to(target), target)
-        if any(gather_object([differs])):
+        # Some versions of transformers give the other ranks zeros, in the reference too.
+        of_ranks = gather_object([(differs, float(target.sum(dtype=torch.float32)))])
+        if set(of_ranks) != {(False, of_ranks[0][1])}:
             sent = values.to(state.device) if state.is_main_process else torch.empty_like(values, device=state.device)
             target.copy_(broadcast(sent.contiguous()))

@@ -11,10 +11,11 @@ from ..ranks import logger
 
 
 def unfreeze_lone_adapter(model: Any, is_main_rank: bool) -> None:
-    """`PeftModel.from_pretrained` freezes the adapter that it loads."""
+    """`PeftModel.from_pretrained` freezes the adapter that it loads, but for the biases that go with it."""
     if isinstance(model, str) or not is_peft_model(model):
         return
-    if any(parameter.requires_grad for parameter in model.parameters()):
+    trained = [name for name, parameter in model.named_parameters() if parameter.requires_grad]
+    if trained and not (model.active_peft_config.inference_mode and all(name.endswith("bias") for name in trained)):
         return
     if model.active_peft_config.is_prompt_learning:
         return
@@ -43,6 +44,15 @@ def keep_adapters_in_float32(model: torch.nn.Module, given: dict[str, torch.Tens
             parameter.data = given.get(name, parameter.data).to(parameter.device, dtype)  # type: ignore[arg-type]
 
 
+class _DisabledRate(float):
+    """It is 0. A config is saved from a deep copy of its values, which has the model's own rate again."""
+
+    rate: float
+
+    def __deepcopy__(self, memo: Any) -> float:
+        return self.rate
+
+
 def disable_all_dropout(model: torch.nn.Module) -> None:
     """TRL finds only `nn.Dropout` layers. Most models keep a rate as a plain number, such as `attention_dropout`."""
     configs = [module.config for module in model.modules() if isinstance(module, PreTrainedModel)]
@@ -51,4 +61,6 @@ def disable_all_dropout(model: torch.nn.Module) -> None:
             holder.p = 0.0
         for name, value in list(vars(holder).items()):
             if "drop" in name and isinstance(value, float) and 0 < value < 1:
-                setattr(holder, name, 0.0)
+                disabled = _DisabledRate()
+                disabled.rate = value
+                setattr(holder, name, 0.0 if isinstance(holder, torch.nn.Module) else disabled)

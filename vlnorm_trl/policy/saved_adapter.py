@@ -6,11 +6,14 @@ from typing import Any
 
 from accelerate.utils import gather_object, is_peft_model
 
-from ..errors import InputError
+from ..errors import InputError, stepping_aside
 from ..ranks import Ranks, is_sharded
 from .adapter_record import AdapterRecord, Outputs, sha256_of_weights
-from .base_weights import base_parameters, first_difference, sample_of_base, sample_of_files
+from .base_weights import NEUTRAL_STARTS, Samples, base_parameters, difference_from_files, sample_of_base
 from .tensors import probe_ids
+
+# These take their start out of the base weights by chance, or by data.
+_UNREPEATABLE_STARTS = ("pissa_niter", "corda", "lora_ga")
 
 
 class SavedAdapter:
@@ -20,24 +23,30 @@ class SavedAdapter:
         self._ranks = ranks
         self._tokenizer = tokenizer
         self._has_adapter = is_peft_model(model)
-        self._base_weights = sample_of_base(model) if self._has_adapter else {}
+        self._base_weights: Samples = {}
+        with stepping_aside("the record of the adapter's base model"):
+            self._base_weights = sample_of_base(model) if self._has_adapter else {}
         self._dtype = str(model.dtype).removeprefix("torch.")
 
+    @stepping_aside("the check of what a saved adapter would lose")
     def warn_of_what_will_be_lost(self, model: Any) -> None:
         """Before training, while the user can still save it."""
         if not self._has_adapter or self._ranks.index:
             return
-        config, base = model.active_peft_config, model.get_base_model()
+        config = model.active_peft_config
+        base, start = config.base_model_name_or_path, getattr(config, "init_lora_weights", True)
+        if str(start).startswith(_UNREPEATABLE_STARTS):
+            self._ranks.warn_once(
+                f"`init_lora_weights={start!r}` changes the base model, and loading the adapter cannot repeat that. "
+                "To keep what you train, save `model.merge_and_unload()`. Or start from `pissa`, which is repeatable."
+            )
         # PiSSA and its like change the base, and do so again when the adapter is loaded.
-        changes_base = getattr(config, "init_lora_weights", True) not in (True, False, "gaussian", "eva", "orthogonal")
-        if config.base_model_name_or_path and not changes_base:
-            stored = sample_of_files(config.base_model_name_or_path, getattr(base.config, "_commit_hash", None))
-            if name := first_difference(self._base_weights, stored):
-                self._ranks.warn_once(
-                    f"The base model in memory differs from its files, as in `{name}`. The saved adapter will name "
-                    f"`{config.base_model_name_or_path}`, and will be wrong on it. Before you add the adapter, call "
-                    "`model.save_pretrained(FOLDER)`, and load the model from FOLDER."
-                )
+        elif base and start in (False, *NEUTRAL_STARTS) and (name := difference_from_files(self._base_weights, base)):
+            self._ranks.warn_once(
+                f"The base model in memory differs from its files, as in `{name}`. The saved adapter will name "
+                f"`{base}`, and will be wrong on it. Before you add the adapter, call "
+                "`model.save_pretrained(FOLDER)`, and load the model from FOLDER."
+            )
         saves_biases = getattr(config, "bias", "none") != "none"
         for name, parameter in base_parameters(model):
             if parameter.requires_grad and not (saves_biases and name.endswith("bias")):
@@ -54,6 +63,7 @@ class SavedAdapter:
             if message := gather_object([record and record.base_mismatch(str(checkpoint), self._base_weights)])[0]:
                 raise InputError(message)
 
+    @stepping_aside("the adapter's record")
     def save_record(self, model: Any, eos_token_ids: list[int], folder: Path) -> None:
         """Only the rank that saves calls it, so a sharded model is not run."""
         if not self._has_adapter:

@@ -1,5 +1,6 @@
 """Reaching a model's weights and outputs without gathering its shards."""
 
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -18,7 +19,11 @@ def local_shard(parameter: Any) -> torch.Tensor:
 
 
 def probe_ids(tokenizer: Any) -> list[int]:
-    return list(tokenizer(PROBE_TEXT)["input_ids"][:PROBE_TOKENS])
+    """A vocabulary that cannot spell the text, such as the four letters of RNA, gives its own first tokens."""
+    ids = []
+    with suppress(Exception):  # the library `tokenizers` raises nothing narrower
+        ids = list(tokenizer(PROBE_TEXT)["input_ids"][:PROBE_TOKENS])
+    return ids if len(ids) > PROBE_TOKENS // 2 else [token % len(tokenizer) for token in range(PROBE_TOKENS)]
 
 
 @torch.no_grad()

@@ -3,7 +3,7 @@
 import shlex
 from pathlib import Path
 
-from huggingface_hub import constants, get_session, get_token, hf_hub_url, is_offline_mode
+from huggingface_hub import HfApi, constants, get_session, get_token, hf_hub_url, is_offline_mode
 
 from ..errors import InputError, first_line
 from ..runs.console import printable
@@ -39,6 +39,15 @@ def check_reachable(repo_id: str, repo_type: str = "model") -> None:
                 f"`{repo_id}` is no local path, and the Hub cannot be reached: {first_line(error)}\n"
                 "Check the network and HF_ENDPOINT, or download it elsewhere and give its path."
             ) from error
+
+
+def check_private(repo_id: str, token: str | None) -> None:
+    """Asking for a private repository does nothing to one that exists."""
+    if HfApi().model_info(repo_id, token=token).private is False:
+        raise InputError(
+            f"{repo_id} exists already and is public, so nothing was uploaded. Make it private in its settings, choose "
+            "another name, or leave out `--private` and `hub_private_repo`."
+        )
 
 
 def reason_of(error: BaseException) -> str:

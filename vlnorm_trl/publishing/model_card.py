@@ -18,15 +18,15 @@ from huggingface_hub import CardData, EvalResult, ModelCard, ModelCardData
 
 from .. import shipped
 from ..runs import run_folder
-from ..runs.history import Entry, eval_samples, evaluations, headline_keys
+from ..runs.history import Entry, eval_samples, evaluation_sets, evaluations, group_keys, headline_keys, users_keys
 from . import card_metadata
 from .card_datasets import DatasetName, evaluation_dataset, training_datasets
 from .card_example import Example, with_model_id
-from .curves import CURVES_FILE, evaluation_sets
+from .curves import CURVES_FILE
 from .public_names import hub_model_id, public_recipe, without_local_paths
 
 CARD_FILE = "README.md"
-MAX_SCORE_ROWS = 12
+MAX_SCORE_ROWS, MAX_GROUP_ROWS = 12, 50
 # TRL's card ends with links to experiment trackers, the libraries' versions and the citations. We keep those.
 _FIRST_SECTION_BY_TRL = "## Training procedure"
 _FULL_MODEL, _ADAPTER, _MERGED = "a fine-tuned version of", "an adapter for", "an adapter merged into"
@@ -197,11 +197,11 @@ def _eval_results(facts: RunFacts, recipe: Mapping[str, Any]) -> list[EvalResult
 def _scores(facts: RunFacts) -> str:
     if not (scored := evaluations(facts.history)):
         return ""
-    k, keys = eval_samples(scored), headline_keys(scored[-1])
+    k, keys = eval_samples(scored), [*headline_keys(scored[-1]), *users_keys(scored[-1])]
     own = _evaluation_of_the_weights(facts)
     every = math.ceil(len(scored) / MAX_SCORE_ROWS)
     shown = [entry for index, entry in enumerate(scored) if index % every == 0 or entry is own or entry is scored[-1]]
-    rows = [[entry["step"], *(f"{entry[key]:.3f}" if key in entry else "" for key in keys)] for entry in shown]
+    rows = [[entry["step"], *(_score(entry, key) for key in keys)] for entry in shown]
 
     sentences = [
         f"The model answered each evaluation question ({scored[-1]['eval_questions']:.0f} in all) {k} times.",
@@ -212,7 +212,16 @@ def _scores(facts: RunFacts) -> str:
         sentences.append(f"`eval_avg@{k}` counts every question equally, and `eval_mean_avg@{k}` every set.")
     if own is None:
         sentences.append(f"The weights of step {facts.step} have not been evaluated.")
-    return f"## Scores\n\n{' '.join(sentences)}\n\n{_table(['step', *keys], rows)}"
+    tables = [_table(["step", *keys], rows)]
+    ends = (scored[0], own or scored[-1])
+    if groups := list(group_keys(ends[1]).items())[:MAX_GROUP_ROWS]:
+        header = ["group", *(f"Avg@{k} at step {entry['step']}" for entry in ends)]
+        tables.append(_table(header, [[name, *(_score(entry, key) for entry in ends)] for name, key in groups]))
+    return "\n\n".join(["## Scores", " ".join(sentences), *tables])
+
+
+def _score(entry: Entry, key: str) -> str:
+    return f"{entry[key]:.3f}" if isinstance(entry.get(key), int | float) else ""
 
 
 def _changes(run: Path) -> str:
@@ -247,7 +256,7 @@ def _recipe_as_yaml(recipe: Mapping[str, Any]) -> str:
 
 
 def _published(values: Mapping[str, Any]) -> dict[str, Any]:
-    return without_local_paths(public_recipe(values))
+    return public_recipe(values, keep_relative=False)
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

@@ -1,13 +1,13 @@
 """What an upload carries of each file in a model's folder. The folder itself stays as it is.
 
-No value of `env`, or of the `args` of the user's own code, is published. Nor is a path on this machine, except that
-of an adapter's base model, without which the adapter would not load.
+The files in which a run describes itself go without private values and local paths. A model's own files go as they are.
+Any other file is never rewritten: it goes as it is, or is left out if it holds a private value or a secret.
 """
 
 import json
 import shutil
-import struct
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from typing import Any
 import transformers
 import yaml
 
-from ..credentials import WITHHELD, private_texts
+from ..credentials import holds_a_key, private_texts
 from ..errors import first_line
 from ..ranks import logger
 from ..runs import run_folder
@@ -25,10 +25,15 @@ from .public_names import hub_model_id, public_recipe, without_local_paths
 # Checkpoints, and our locks and half-written files. The Trainer leaves out the same.
 _LEFT_OUT_PATHS = ("checkpoint-*", "_*", ".git/*", ".cache/*", "wandb/*")
 # These hold settings and paths in forms that cannot be cleaned, and no loader reads them.
-_LEFT_OUT_NAMES = ("training_args.bin", ".env", ".env.*", "*.env", "*.log", "*.out", "*.err")
-# Notes, reports and job scripts, in which a value of the recipe may be quoted.
-_SEARCHED_SUFFIXES = (".md", ".txt", ".html", ".csv", ".sh", ".sbatch", ".toml", ".ipynb")
-_OF_THE_TOKENIZER = ("merges.txt", "vocab.txt")
+_LEFT_OUT_NAMES = ("training_args.bin", ".env", ".env.*", "*.env", "*.log", "*.out", "*.err", "*.tfevents.*")
+_MODELS_CONFIGS = ("config.json", "adapter_config.json", "tokenizer_config.json")
+# A private value may stand in these by chance, as a word does in a vocabulary. Without them, the model would not load.
+_OF_THE_MODEL = (
+    "*.safetensors", "*.safetensors.index.json", "*.pt", "*.pth", "*.distcp", "*model*.bin", "optimizer*.bin",
+    "tokenizer.*", "vocab.*", "merges.txt", "*tokens*.json", "chat_template.*", "generation_config.json",
+    "*processor_config.json", "vlnorm_*.json", run_folder.METRICS_FILE, run_folder.QUANTIZATION_FILE,
+)  # fmt: skip
+_BYTES_AT_ONCE, _LONGEST_SECRET = 2**24, 2**12
 
 
 def stage(folder: Path, staging: Path) -> list[Path]:
@@ -45,14 +50,14 @@ def stage(folder: Path, staging: Path) -> list[Path]:
         try:
             content = _public_content(file, private)
         except (AttributeError, KeyError, RecursionError, TypeError, ValueError, yaml.YAMLError) as error:
-            logger.warning(f"{file} is not uploaded, since it cannot be checked for secrets: {first_line(error)}")
+            logger.warning(f"{file} is not uploaded: {first_line(error)}")
             continue
         target = staging / relative
         target.parent.mkdir(parents=True, exist_ok=True)
         if content is None:
             _link(file, target)
         else:
-            target.write_bytes(content.encode(errors="surrogateescape") if isinstance(content, str) else content)
+            target.write_text(content, encoding="utf-8")
         staged.append(target)
     return staged
 
@@ -69,33 +74,37 @@ def _is_left_out(relative: Path) -> bool:
     return by_path or any(fnmatch(relative.name, pattern) for pattern in _LEFT_OUT_NAMES)
 
 
-def _public_content(file: Path, private: list[str]) -> str | bytes | None:
-    """None if the file is published as it is."""
-    if file.name == CARD_FILE:
-        return public_card(file.read_text(encoding="utf-8", errors="replace"))
-    if file.suffix in (".yaml", ".yml"):  # the run's recipe, or the user's own if they train into their project
-        return _public_yaml(file)
+def _public_content(file: Path, private: list[str]) -> str | None:
+    """None if the file is published as it is. Raises `ValueError` if it cannot be published."""
+    if file.name == run_folder.RECIPE_FILE:
+        recipe = public_recipe(yaml.safe_load(file.read_bytes()))
+        return yaml.safe_dump(recipe, allow_unicode=True, sort_keys=False, width=120)
     if file.name == run_folder.CHANGES_FILE:
         return _edited_json(file, _public_changes)
     if file.name == run_folder.TRAINER_STATE_FILE:
         return _edited_json(file, _public_state)
-    if file.name.endswith("config.json"):
+    if file.name in _MODELS_CONFIGS:
         return _edited_json(file, _public_config)
-    if ".tfevents." in file.name:
-        return _without_arguments(file.read_bytes())
-    if private and file.suffix in _SEARCHED_SUFFIXES and file.name not in _OF_THE_TOKENIZER:
-        text = file.read_bytes().decode(errors="surrogateescape")
-        for value in sorted(private, key=len, reverse=True):
-            text = text.replace(value, WITHHELD)
-        return text
-    return None
-
-
-def _public_yaml(file: Path) -> str | None:
-    values = yaml.safe_load(file.read_bytes())
-    if not isinstance(values, dict):
+    if file.name == CARD_FILE:
+        card = public_card(file.read_text(encoding="utf-8", errors="replace"))
+        if not holds_a_key(card):
+            return card
+    elif any(fnmatch(file.name, pattern) for pattern in _OF_THE_MODEL) or not _holds_any(file, private):
         return None
-    return yaml.safe_dump(public_recipe(values), allow_unicode=True, sort_keys=False, width=120)
+    raise ValueError("it holds a private value of the recipe, or what looks like a key or a token.")
+
+
+def _holds_any(file: Path, private: list[str]) -> bool:
+    if file.suffix in (".yaml", ".yml"):  # it may be a recipe with private values of its own
+        with suppress(AttributeError, TypeError, ValueError, yaml.YAMLError):
+            private = private + private_texts(yaml.safe_load(file.read_bytes()))
+    with file.open(encoding="utf-8", errors="replace") as content:
+        text = ""
+        while more := content.read(_BYTES_AT_ONCE):
+            text = text[-_LONGEST_SECRET:] + more
+            if holds_a_key(text) or any(value in text for value in private):
+                return True
+    return False
 
 
 def _edited_json(file: Path, edit: Callable[[Any], Any]) -> str | None:
@@ -130,19 +139,6 @@ def _public_config(value: Any, key: str = "") -> Any:
     if key == "base_model_name_or_path" and isinstance(value, str):
         return hub_model_id(value) or value
     return without_local_paths(value) if key.endswith("name_or_path") else value
-
-
-def _without_arguments(events: bytes) -> bytes:
-    """TensorBoard's log without the records of all arguments and of the model's config.
-
-    A record is its length in 8 bytes, a checksum in 4, the data, and another checksum in 4.
-    """
-    records, start = [], 0
-    while start + 8 <= len(events):
-        end = start + 16 + struct.unpack_from("<Q", events, start)[0]
-        records.append(events[start:end])
-        start = end
-    return b"".join(record for record in records if b"/text_summary" not in record)
 
 
 def _link(file: Path, target: Path) -> None:

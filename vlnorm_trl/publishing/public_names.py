@@ -13,16 +13,21 @@ _UNPUBLISHED_KEYS = (
     "output_dir", "code_folders", "logging_dir", "vllm_server_base_url", "vllm_server_host", "hub_token",
     "resume_from_checkpoint",
 )  # fmt: skip
+# A path in these is part of the task, and says nothing about this machine.
+_SEEN_BY_THE_MODEL = ("system_prompt", "prompt_template", "chat_template", "chat_template_kwargs", "generation_kwargs")
 _NAME = r"(?a:\w[\w.-]*)"
 _REPO_ID = f"{_NAME}/{_NAME}"
 _DATA_FILE = re.compile(r"\.(json|jsonl|csv|tsv|parquet|xlsx|gz|arrow)$", re.IGNORECASE)
 _PATH_IN_TEXT = re.compile(r"(?:(?<=file://)|(?<![\w/<.~-]))(~|/[\w.-]+)(?:/[^\s/:,;'\"`]+)+/?")
 
 
-def public_recipe(values: Mapping[str, Any]) -> dict[str, Any]:
+def public_recipe(values: Mapping[str, Any], keep_relative: bool = True) -> dict[str, Any]:
     """What may be published of a recipe. Relative paths stay, so that it still works in the user's project."""
     of_the_training = {key: value for key, value in values.items() if key not in _UNPUBLISHED_KEYS}
-    return without_local_paths(without_private_values(of_the_training), keep_relative=True)
+    return {
+        key: value if key in _SEEN_BY_THE_MODEL else without_local_paths(value, keep_relative)
+        for key, value in without_private_values(of_the_training).items()
+    }
 
 
 def hub_model_id(name_or_path: str) -> str | None:

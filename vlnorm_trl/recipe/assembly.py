@@ -16,6 +16,7 @@ from .. import shipped
 from ..config import VLNormGRPOConfig
 from ..errors import InputError, check_choice, first_line
 from ..publishing import hub
+from ..refusals import check_enough_rows
 from ..runs import run_folder
 from ..runs.callbacks import ShortProgress
 from ..runs.console import printable
@@ -95,11 +96,8 @@ def build_trainer(
         rows = next(iter(data.evaluation.values()))
     elif has_rows:
         rows = data.read_train()
-    if rows and train and len(rows.places) < (prompts := args.generation_batch_size // args.num_generations):
-        raise InputError(
-            f"{rows.name} has {len(rows.places)} training rows, but one generation batch takes {prompts} prompts. "
-            "Add rows, or lower the batch size."
-        )
+    if rows and train:
+        check_enough_rows(args, len(rows.places), rows.name)
     if args.use_vllm:
         if not (task.environment_factory or task.rollout_func):  # those write prompts of their own
             limit_vllm(args, data.longest_prompt())
@@ -140,12 +138,13 @@ def build_trainer(
         )
     if train and updates:
         first_step = run_folder.step_of(checkpoint) if checkpoint else 0
-        trainer._vlnorm.question_log = QuestionLog(
+        question_log = QuestionLog(
             data.question_record(),
             earlier.only_drawn().trained,
             data.train,
             has_trained=lambda: trainer.state.global_step > first_step,
         )
+        trainer.add_callback(question_log)
     trainer.remove_callback(transformers.PrinterCallback)
     trainer.remove_callback(transformers.ProgressCallback)
     trainer.add_callback(ShortProgress)
@@ -230,9 +229,9 @@ def context_of(model_config: Any) -> int | None:
 
 
 def _check_best_metric(recipe: Recipe, sets: list[str]) -> None:
-    """The Trainer would find a wrong name only at the first evaluation that counts."""
+    """Before the model loads. The name of a metric that depends on the data is checked at the first evaluation."""
     metric = (recipe.training.metric_for_best_model or "").removeprefix("eval_")
-    if "@" in metric:
+    if "@" in metric and "/" not in metric and not recipe.task.compute_metrics:
         prefixes = [""] if sets == [UNNAMED] else ["", "mean_", *(f"{name}_" for name in sets)]
         names = score_names(recipe.training.num_generations_eval or recipe.training.num_generations)
         check_choice("metric_for_best_model", metric, [prefix + name for prefix in prefixes for name in names])

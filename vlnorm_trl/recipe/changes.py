@@ -1,8 +1,11 @@
 """What changes when a run is resumed with other settings."""
 
 import dataclasses
+import re
 from pathlib import Path
 from typing import Any
+
+from transformers import TrainingArguments
 
 from ..credentials import agrees
 from ..errors import InputError
@@ -22,6 +25,16 @@ _SETTLED = {
 }
 _OF_THE_ADAPTER = ("use_peft", "use_rslora", "use_dora", "lora_")
 _NOT_OF_THE_TRAINING = ("output_dir", "run_name", "report_to", "disable_tqdm", "push_to_hub", "hub_model_id")
+# These choose the model or the questions, which a comparison has its own checks for. Or they bear only on training.
+_LEAVES_SCORES = re.compile(
+    r"model_(name_or_path|revision)|use_(peft|rslora|dora)|lora_.*|(eval_|shuffle_)?datasets?(_.*)?|max_eval_questions"
+    r"|test_split_size|streaming|eval_(loss|group_by)|num_generations(_eval)?|callbacks|log_.*|num_completions_to_print"
+    r"|aggregation.*|vl_.*|loss_type|beta|epsilon.*|delta|sapo_.*|vespo_.*|scale_.*|multi_objective_aggregation"
+    r"|.*importance_sampling.*|.*entropy.*|router_aux_loss_coef|.*ref_model.*|use_bias_correction_kl|off_policy.*"
+    r"|mask_truncated_completions|num_iterations|.*_per_(step|generation|pass|generate)|generation_batch_size"
+    r"|dynamic_sampling.*|segment_tokens|max_nonfinite_steps|disable_dropout|skip_zero_gradient_rows|regroup_by_tokens"
+    r"|trim_padding|share_pref.*|read_prompts_once|retire_finished_rows|trust_remote_code|fill_columns"
+)
 
 
 def changes_on_resuming(recipe: Recipe, checkpoint: Path | None) -> list[dict[str, Any]]:
@@ -53,11 +66,23 @@ def changes_on_resuming(recipe: Recipe, checkpoint: Path | None) -> list[dict[st
     return changes
 
 
-def _differences(before: dict[str, Any], now: dict[str, Any]) -> dict[str, list[Any]]:
-    """`{key: [old, new]}`. A key that one side leaves out has its default there."""
+def scoring_settings(recipe: Recipe) -> dict[str, Any]:
+    """Every setting that can change a response or its score. A new key counts, unless it is listed as harmless."""
+    of_the_trainer = with_current_names({field.name: None for field in dataclasses.fields(TrainingArguments)})
+    harmless = of_the_trainer.keys() - {"bf16", "fp16", "tf32"}
+    settings = _defaults() | with_current_names(without_secrets(recipe.values))
+    return {key: value for key, value in settings.items() if key not in harmless and not _LEAVES_SCORES.fullmatch(key)}
+
+
+def _defaults() -> dict[str, Any]:
     fields = [field for schema in SCHEMAS for field in dataclasses.fields(schema)]
     defaults = {field.name: field.default for field in fields if field.default is not dataclasses.MISSING}
-    defaults = with_current_names({key: getattr(default, "value", default) for key, default in defaults.items()})
+    return with_current_names({key: getattr(default, "value", default) for key, default in defaults.items()})
+
+
+def _differences(before: dict[str, Any], now: dict[str, Any]) -> dict[str, list[Any]]:
+    """`{key: [old, new]}`. A key that one side leaves out has its default there."""
+    defaults = _defaults()
     changed = {}
     for key in sorted((before | now).keys() - set(_NOT_OF_THE_TRAINING)):
         old, new = (settings.get(key, defaults.get(key)) for settings in (before, now))

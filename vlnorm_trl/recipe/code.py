@@ -98,6 +98,9 @@ def trainer_and_parts(task: TaskArguments) -> tuple[Any, dict[str, Any]]:
         parts["tools"] = [tool.called() if tool.args else tool.target for tool in tools]
     if task.rollout_func:
         parts["rollout_func"] = load("rollout_func", task.rollout_func).itself_or_made(lambda names: len(names) >= 2)
+    if task.compute_metrics:
+        metrics = load("compute_metrics", task.compute_metrics)
+        parts["compute_metrics"] = metrics.called() if inspect.isclass(metrics.target) else metrics.bound()
     if isinstance(factories := task.environment_factory, Mapping) and "path" not in factories:
         parts["environment_factory"] = {
             name: load("environment_factory", entry).bound() for name, entry in factories.items()

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from accelerate.utils import gather_object
+from transformers import TrainerCallback
 
 from ..data import checks
 from ..data.reader import TaskData
@@ -56,7 +57,7 @@ class QuestionRecord:
             raise InputError(f"{file} cannot be read: {first_line(error)}") from error
 
 
-class QuestionLog:
+class QuestionLog(TrainerCallback):
     """Notes which questions a run draws. In any doubt, its whole training set counts as drawn.
 
     Args:
@@ -76,7 +77,7 @@ class QuestionLog:
         self.record, self._drawn_before, self._train, self._has_trained = record, drawn_before, train, has_trained
         self._prompts: set[bytes] = set()  # this rank's
 
-    def note(self, rows: Iterable[Mapping[str, Any]]) -> None:
+    def note_questions(self, rows: Iterable[Mapping[str, Any]]) -> None:
         self._prompts.update(_digest_of_prompt(row.get("prompt")) for row in rows)
 
     def gather_and_save(self, folder: Path, writes: bool) -> None:

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import json
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -31,6 +32,7 @@ _ADAPTER_SHAPE = {
     "lora_target_modules": "target_modules", "lora_target_parameters": "target_parameters",
     "lora_modules_to_save": "modules_to_save",
 }  # fmt: skip
+_CHOOSES_CODE = re.compile("^_|auto_map|architectures|model_type|implementation|config")
 
 
 def adapter_base(path: str) -> str | None:
@@ -60,6 +62,7 @@ def load_model(
     config.inference_mode = False
     config.lora_dropout = recipe.values.get("lora_dropout", getattr(config, "lora_dropout", 0.0))
     options["revision"] = config.revision or stored_values(path).get("model_revision")
+    options = _config_in_training(path, _absolute(base), options) | options
     failures = []
     # Others' adapters are often of the language model alone, where ours are of the class that the base names.
     for architecture in (None, transformers.AutoModelForCausalLM):
@@ -79,6 +82,16 @@ def load_model(
             add_end_tokens(model, record.eos_token_ids)
         return model
     raise InputError(f"The adapter `{path}` cannot be put on `{base}`: {first_line(failures[0]):.300}") from failures[0]
+
+
+def _config_in_training(adapter: str, base: str, options: dict[str, Any]) -> dict[str, Any]:
+    """What the run's `model_init_kwargs` changed in the base's config, such as `rope_parameters`. It loads no code."""
+    given = stored_values(adapter).get("model_init_kwargs")
+    if not isinstance(given, dict):
+        return {}
+    loading = {key: options[key] for key in ("revision", "trust_remote_code")}
+    settings = transformers.AutoConfig.from_pretrained(base, **loading).to_dict()
+    return {key: value for key, value in given.items() if key in settings and not _CHOOSES_CODE.search(key)}
 
 
 def _load_adapter_weights(model: Any, path: str, revision: str | None) -> None:

@@ -41,6 +41,7 @@ class TaskArguments:
     tools: list[Code] | None = None
     environment_factory: Code | None = None
     rollout_func: Code | None = None
+    compute_metrics: Code | None = None
     code_folders: list[str] | None = None
     # As in `trl grpo`.
     reward_model_name_or_path: str | None = None

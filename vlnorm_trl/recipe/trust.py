@@ -25,9 +25,10 @@ from .environment import references_in, texts_in
 from .foreign import TRLS_REWARDS
 from .task_settings import path_of
 
-_PART_KEYS = ("trainer_class", "callbacks", "tools", "environment_factory", "rollout_func")
+_PART_KEYS = ("trainer_class", "callbacks", "tools", "environment_factory", "rollout_func", "compute_metrics")
 CODE_KEYS = (*_PART_KEYS, "reward_funcs")
-_VERIFIERS = ("vlnorm_rewards.countdown_reward", "vlnorm_rewards.math_reward")
+_VERIFIERS = ("vlnorm_rewards.countdown_reward", "vlnorm_rewards.label_reward", "vlnorm_rewards.math_reward")
+_SHIPPED_METRICS = ("compute_metrics", "vlnorm_rewards.label_metrics")
 _ATTENTION = (None, "eager", "sdpa", "flex_attention", "flash_attention_2", "flash_attention_3")  # others are Hub code
 # Libraries load code by some of their options, so only those known not to are passed on.
 _HARMLESS_OPTIONS = {
@@ -45,7 +46,11 @@ _RECORDED = (*CODE_KEYS, *_HARMLESS_OPTIONS, "generation_kwargs", "attn_implemen
 
 def names_own_code(values: Mapping[str, Any]) -> bool:
     has_own_reward = not all(map(_is_shipped, values.get("reward_funcs") or ()))
-    return has_own_reward or any(values.get(key) for key in _PART_KEYS)
+    return has_own_reward or bool(_keys_of_own_parts(values))
+
+
+def _keys_of_own_parts(values: Mapping[str, Any]) -> list[str]:
+    return [key for key in _PART_KEYS if values.get(key) and (key, values[key]) != _SHIPPED_METRICS]
 
 
 def may_be_a_strangers(path: Path) -> bool:
@@ -152,7 +157,7 @@ def _loads_the_models_code(values: Mapping[str, Any]) -> list[str]:
 
 
 def _could_run_code(values: Mapping[str, Any], model_folder: Path) -> list[str]:
-    refused = [key for key in (*_PART_KEYS, "trust_remote_code") if values.get(key)]
+    refused = _keys_of_own_parts(values) + ["trust_remote_code"] * bool(values.get("trust_remote_code"))
     for key, harmless in _HARMLESS_OPTIONS.items():
         if set(values.get(key) or ()) - harmless:
             refused.append(key)

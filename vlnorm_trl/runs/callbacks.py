@@ -2,6 +2,7 @@
 
 import json
 import sys
+import textwrap
 import time
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,9 @@ from tqdm import tqdm
 from transformers import TrainerCallback
 
 from .. import stages
+from .console import printable
 from .disk import saving
-from .history import headline_keys
+from .history import group_keys, headline_keys, users_keys
 from .run_folder import METRICS_FILE, write_atomically
 
 _SHOWN = {"reward": "reward", "completions/mean_length": "length", "entropy": "entropy", "grad_norm": "gradient norm"}
@@ -32,10 +34,13 @@ class ShortProgress(TrainerCallback):
             self._bar.update(state.global_step - self._bar.n)
 
     def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **kwargs: Any) -> None:
-        shown = {key: key for key in headline_keys(logs)} | {k: v for k, v in _SHOWN.items() if logs.get(k) is not None}
+        labels = {key: key for key in (*headline_keys(logs), *users_keys(logs))} | _SHOWN
+        shown = {key: label for key, label in labels.items() if isinstance(logs.get(key), int | float)}
         if shown and state.is_world_process_zero and state.max_steps:  # outside training, a command prints a table
             metrics = ", ".join(f"{label} {logs[key]:.3g}" for key, label in shown.items())
-            tqdm.write(f"step {state.global_step}: {metrics}")
+            tqdm.write(printable(f"step {state.global_step}: {metrics}"))
+            if groups := [f"{name} {logs[key]:.3g}" for name, key in group_keys(logs).items()]:
+                tqdm.write(printable(textwrap.shorten(f"by {args.eval_group_by}: {', '.join(groups)}", 400)))
             sys.stdout.flush()
 
     def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:

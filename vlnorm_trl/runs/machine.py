@@ -1,10 +1,8 @@
 """What the machine decides, and what a run needs of it."""
 
-import logging
 import socket
 import time
 import uuid
-import warnings
 from pathlib import Path
 
 import torch
@@ -14,6 +12,7 @@ from accelerate.utils import gather_object
 from ..config import VLNormGRPOConfig
 from ..errors import InputError
 from ..ranks import logger
+from ..trl_internals import hub_kernels, run_patches
 from .run_folder import write_atomically
 
 SHARING_SECONDS = 10  # for a network file system to show a new file
@@ -25,6 +24,7 @@ def vllm_can_sleep() -> bool:
 
 def fit_to_machine(args: VLNormGRPOConfig, loads_a_model: bool) -> None:
     """One process uses one device unless `device_map` says otherwise, and vLLM sleeps only where it can."""
+    hub_kernels.do_without_kernels_that_fail_to_load()
     loading = args.model_init_kwargs or {}
     if args.n_gpu > 1:
         if not loading.get("device_map"):
@@ -32,7 +32,7 @@ def fit_to_machine(args: VLNormGRPOConfig, loads_a_model: bool) -> None:
                 f"This process uses one of the {args.n_gpu} devices that it sees. To use all, start a process for "
                 "each with `accelerate launch`, or spread the model with `model_init_kwargs: {device_map: auto}`."
             )
-        args._n_gpu = 1  # or the Trainer would use nn.DataParallel
+        run_patches.use_one_device(args)
         spreads = True
     else:
         spreads = args.world_size > 1 and args.device.type != "cpu"
@@ -43,19 +43,7 @@ def fit_to_machine(args: VLNormGRPOConfig, loads_a_model: bool) -> None:
             logger.warning("vLLM's sleep mode needs a GPU. Running without it.")
         args.vllm_enable_sleep_mode = False
     if args.deepspeed_plugin:
-        _hide_idle_warnings_of_deepspeed()
-
-
-def _hide_idle_warnings_of_deepspeed() -> None:
-    """A user can do nothing about either, and neither changes a result."""
-    # DeepSpeed calls collectives that torch has renamed. Every rank would say so at every step.
-    warnings.filterwarnings("ignore", r"`torch\.distributed\.\w+` is deprecated", FutureWarning)
-    logging.getLogger("accelerate.accelerator").addFilter(_is_not_about_accumulation)
-
-
-def _is_not_about_accumulation(record: logging.LogRecord) -> bool:
-    """The Trainer counts micro-batches itself, so it always tells Accelerate that there is one to a step."""
-    return "GradientAccumulationPlugin has 1," not in record.getMessage()
+        run_patches.hide_idle_warnings_of_deepspeed()
 
 
 def check_all_ranks_see(folder: Path) -> None:

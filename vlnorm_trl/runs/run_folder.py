@@ -21,6 +21,7 @@ TRAINER_STATE_FILE = "trainer_state.json"
 PROGRESS_FILE = "vlnorm_state.json"
 QUESTIONS_FILE = "vlnorm_questions.json"
 ABANDONED_FOLDER = "_abandoned"  # uploads leave out names that start with an underscore
+EVALUATIONS_FOLDER = "_evaluations"
 CHANGES_FILE = "changes.json"
 QUANTIZATION_FILE = "base_quantization.json"
 INCOMPLETE_MARKER = "_incomplete"
@@ -106,6 +107,10 @@ def checkpoints(run: Path) -> list[Path]:
 
 def _step_in_name(checkpoint: Path) -> int:
     return int(checkpoint.name.removeprefix("checkpoint-"))
+
+
+def evaluation_at(run: Path, step: int) -> Path:
+    return run / EVALUATIONS_FOLDER / f"step-{step}"
 
 
 def is_complete(checkpoint: Path) -> bool:

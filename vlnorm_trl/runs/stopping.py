@@ -24,7 +24,7 @@ class StopRequest:
             yield
             return
         before = {number: signal.signal(number, self._note) for number in signals}
-        self._signal = 0
+        self._signal, self._was_interrupted = 0, False
         self._is_listening = True
         try:
             yield
@@ -51,3 +51,6 @@ class StopRequest:
         agreed = max(gather_object([self._signal])) if self._is_listening else 0
         self._signal = self._signal or agreed
         return agreed
+
+
+STOP_REQUEST = StopRequest()  # one for the process, as its signal handlers are

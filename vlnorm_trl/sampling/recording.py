@@ -9,10 +9,12 @@ would have been produced:
 A `RolloutRecorder` does that for one batch. `Recording` is the trainer's part that puts a recorder around each batch.
 """
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from accelerate import Accelerator
@@ -22,6 +24,7 @@ from ..batches import Batch, Row, loss_lengths, with_rows_masked
 from ..errors import InputError
 from ..ranks import Ranks
 from ..trl_internals.overrides import FindOverride, ReliesOn
+from ..trl_internals.ownership import is_the_librarys
 from .responses import Ids, Response, SampledAhead
 from .rollouts import Generated, Rollout
 from .stop_rules import StopRules
@@ -37,11 +40,15 @@ class RolloutRecorder:
     stop_rules: StopRules
     logged_columns: dict[str, list[Any]]  # where TRL collects what rewards log through `log_extra`
     after_sampling: Callable[[list[Ids], list[Ids]], None]  # gets the prompts and responses before the model does
+    score: Callable[[Callable[[], torch.Tensor]], torch.Tensor]  # makes the call of `_calculate_rewards`
     replay: Sequence[Rollout] = ()  # the scored rollouts of all ranks
     sampled_ahead: SampledAhead | None = None
     skip_logps: bool = False  # whether TRL's forward passes for the old and the reference policy are left out
     with_sampler_logps: bool = True  # whether vLLM is asked for log-probabilities
     is_read: bool = True  # whether the caller needs `recorded`
+    is_trained_on: bool = False
+    rewards: torch.Tensor | None = field(default=None, init=False)  # (responses of all ranks, functions), on the host
+    advantages: torch.Tensor | None = field(default=None, init=False)  # this rank's, before any subclass's edits
     recorded: list[Rollout] = field(default_factory=list, init=False)  # this rank's
     samples: list[Ids] = field(default_factory=list, init=False)  # the very lists that our sampler has returned
     _has_sampled: bool = field(default=False, init=False)
@@ -59,7 +66,9 @@ class RolloutRecorder:
             rollouts = self._as_rollouts(Generated(*output))
         self.recorded += rollouts
         self.after_sampling(*output[:2])
-        return output
+        # A reward may edit its arguments, and what is recorded may be trained on later.
+        prompt_ids, completion_ids, tool_mask, completions, *others = output
+        return prompt_ids, list(map(copy.copy, completion_ids)), tool_mask, _copied(completions), *others
 
     def _as_rollouts(self, columns: Generated) -> list[Rollout]:
         samples = set(map(id, self.samples))
@@ -80,10 +89,12 @@ class RolloutRecorder:
         if self.replay:
             for name in {name for rollout in rollouts for name in rollout.logged_columns}:
                 self.logged_columns[name] = [rollout.logged_columns.get(name) for rollout in rollouts]
-            return torch.tensor([rollout.rewards for rollout in self.replay], device=self.ranks.device)
+            self.rewards = torch.tensor([rollout.rewards for rollout in self.replay])
+            return self.rewards.to(self.ranks.device)
 
-        rewards = calculate_rewards(inputs, *args, **kwargs)
-        local_rewards = self.ranks.local_slice(rewards).tolist()
+        rewards = self.score(partial(calculate_rewards, inputs, *args, **kwargs))
+        self.rewards = rewards.detach().cpu()
+        local_rewards = self.ranks.local_slice(self.rewards).tolist()
         for index, (rollout, row, row_rewards) in enumerate(zip(rollouts, inputs, local_rewards, strict=False)):
             rollout.row = row
             rollout.rewards = row_rewards
@@ -93,7 +104,7 @@ class RolloutRecorder:
         return rewards
 
     def start_again(self) -> None:
-        self.recorded, self.samples = [], []
+        self.recorded, self.samples, self.rewards = [], [], None
         self._has_sampled = False
 
     def take_sampled_ahead_on_all_ranks(self, prompts: list[Ids], settings: Any) -> list[Response] | None:
@@ -108,9 +119,17 @@ class RolloutRecorder:
         return responses
 
 
+class _Offer(NamedTuple):
+    recorder: RolloutRecorder
+    is_for_sample_and_score: bool  # otherwise a `sample_and_score` in its block is the user's own
+
+
 @dataclass
 class Recording:
-    """Knows the recorder of the batch that is being made, and one that a round or an evaluation offers for the next."""
+    """Puts a recorder around each batch. A recorder cannot be an argument, since a user's overrides stand in between.
+
+    So a round or an evaluation `offers` its recorder to the next batch, and `current` holds it while that is made.
+    """
 
     ranks: Ranks
     accelerator: Accelerator
@@ -119,15 +138,17 @@ class Recording:
     stop_rules: Callable[[], StopRules]
     logged_columns: dict[str, list[Any]]
     after_sampling: Callable[[list[Ids], list[Ids]], None]
+    score: Callable[[Callable[[], torch.Tensor]], torch.Tensor]
+    after_scoring: Callable[[Batch, RolloutRecorder, bool], Batch]  # also gets whether the batch is as TRL made it
     any_rank_reads_sampler_logps: Callable[[], bool]
     is_always_read: bool = False  # as if every caller needed `recorded`
     current: RolloutRecorder | None = field(default=None, init=False)
-    offered: RolloutRecorder | None = field(default=None, init=False)
-    _is_offered_to_sample_and_score: bool = field(default=False, init=False)
+    _offer: _Offer | None = field(default=None, init=False)
     _override_bypasses_us: bool = field(default=False, init=False)
 
     def new_recorder(self, **options: Any) -> RolloutRecorder:
-        recorder = RolloutRecorder(self.ranks, self.stop_rules(), self.logged_columns, self.after_sampling, **options)
+        rules = self.stop_rules()
+        recorder = RolloutRecorder(self.ranks, rules, self.logged_columns, self.after_sampling, self.score, **options)
         recorder.is_read |= self.is_always_read
         return recorder
 
@@ -137,17 +158,17 @@ class Recording:
     @contextmanager
     def offering(self, recorder: RolloutRecorder, to_sample_and_score: bool) -> Iterator[None]:
         """The block's first batch takes this recorder, whichever override it is asked for through."""
-        self.offered, self._is_offered_to_sample_and_score = recorder, to_sample_and_score
+        self._offer = _Offer(recorder, to_sample_and_score)
         try:
             yield
         finally:
-            self.offered = None
+            self._offer = None
 
     def take_offered(self, by_sample_and_score: bool = False) -> RolloutRecorder | None:
-        if by_sample_and_score and not self._is_offered_to_sample_and_score:
+        if self._offer is None or (by_sample_and_score and not self._offer.is_for_sample_and_score):
             return None
-        recorder, self.offered = self.offered, None
-        return recorder
+        offer, self._offer = self._offer, None
+        return offer.recorder
 
     def batch_through_overrides(self, outermost: MakeBatch, rows: list[Row], recorder: RolloutRecorder) -> Batch:
         """Call the outermost `_generate_and_score_completions`, so that a subclass sees the rows and the batch.
@@ -166,12 +187,15 @@ class Recording:
     def batch_under(self, recorder: RolloutRecorder, make_batch: MakeBatch, rows: list[Row]) -> Batch:
         """Make a batch while `recorder` records it, or replays into it."""
         has_own_stops = recorder.stop_rules.go_beyond_trl
-        with (
-            self._as_current(recorder),
-            self.intercept(recorder.on_generate, recorder.on_rewards, recorder.skip_logps, has_own_stops) as must_mask,
-        ):
+        is_trls = is_the_librarys(make_batch, "_generate_and_score_completions")
+        intercepting = self.intercept(
+            recorder.on_generate, recorder.on_rewards, recorder.skip_logps, has_own_stops, is_trls
+        )
+        with self._as_current(recorder), intercepting as must_mask:
             batch = make_batch(rows)
-        return self._with_truncated_masked(batch, recorder.recorded) if must_mask else batch
+        if must_mask:
+            batch = self._with_truncated_masked(batch, recorder.recorded)
+        return self.after_scoring(batch, recorder, is_trls)
 
     @contextmanager
     def _as_current(self, recorder: RolloutRecorder) -> Iterator[None]:
@@ -192,6 +216,10 @@ class Recording:
         batch = with_rows_masked(batch, is_truncated)
         batch["num_items_in_batch"] = self.accelerator.gather(loss_lengths(batch).sum()).sum()
         return batch
+
+
+def _copied(completions: Any) -> list[Any]:
+    return [completion if isinstance(completion, str) else copy.deepcopy(completion) for completion in completions]
 
 
 def _as_rows(columns: Generated) -> list[Generated]:

@@ -1,12 +1,10 @@
 """A scored response, and the check of what a reward function returns."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ..batches import Row
-from ..errors import InputError
 
 
 class Generated(NamedTuple):
@@ -87,20 +85,6 @@ class Rollout:
 
 def model_tokens(completion_ids: Sequence[int], tool_mask: Sequence[int] | None) -> int:
     return len(completion_ids) if tool_mask is None else int(sum(tool_mask))
-
-
-def check_rewards(name: str, rewards: Any, expected: int) -> list[Any]:
-    rewards = list(rewards) if hasattr(rewards, "__iter__") else rewards
-    if not isinstance(rewards, list) or len(rewards) != expected:
-        got = f"{len(rewards)} values" if isinstance(rewards, list) else repr(rewards)
-        raise InputError(f"The reward `{name}` returned {got} for {expected} completions. Return one for each.")
-    for index, reward in enumerate(rewards):
-        if reward is not None and not (hasattr(reward, "__float__") and math.isfinite(reward)):
-            raise InputError(
-                f"The reward `{name}` returned {reward!r} for completion {index}. "
-                "Return a finite number, or None where the reward does not apply."
-            )
-    return rewards
 
 
 def distinct_names(names: Sequence[str]) -> list[str]:

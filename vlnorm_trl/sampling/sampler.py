@@ -64,15 +64,21 @@ class Sampler:
         return sampled_ahead or self._vllm.sample(turn, prompts, recorder.with_sampler_logps)
 
     def with_transformers(
-        self, turn: Turn, prompts: list[Ids], model: torch.nn.Module, stays_sharded: bool, may_split: bool
+        self,
+        turn: Turn,
+        prompts: list[Ids],
+        model: torch.nn.Module,
+        stays_sharded: bool,
+        may_split: bool,
+        calls_generate: bool,
     ) -> list[Response]:
-        """With `may_split`, many prompts take several calls of `generate`."""
+        """With `may_split`, many prompts take several calls of `generate`. `calls_generate` says that `turn` must."""
         rules = self._stop_rules()
         generate = generation.fast_generate(self._args, rules, self._sharing, stays_sharded, self._ranks.warn_once)
         size = (may_split and generation.rows_at_once(self._args, model.training)) or len(prompts)
         responses = []
         for start in range(0, len(prompts), size):
-            with swaps.generating_with(model, generate):
+            with swaps.generating_with(model, generate, calls_generate):
                 responses += from_columns(turn(prompts[start : start + size]))
         if rules.go_beyond_trl:
             return [response._replace(ids=rules.cut(response.ids)) for response in responses]

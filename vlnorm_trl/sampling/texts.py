@@ -1,7 +1,7 @@
 """Between text and tokens: the prompt that the user meant, and what a reward should see of a response."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from itertools import groupby
 from typing import Any
 
@@ -52,13 +52,15 @@ def with_one_start_token(prompt: Any, ids: list[int], tokenizer: Any) -> list[in
     return ids[1:] if begins_with_one and list(ids[:2]) == [tokenizer.bos_token_id] * 2 else ids
 
 
-def with_special_tags(completions: list[Any], completion_ids: Sequence[Any], tokenizer: Any) -> list[Any]:
+def with_special_tags(
+    completions: list[Any], completion_ids: Sequence[Any], tokenizer: Any, end_ids: Collection[Any]
+) -> list[Any]:
     """TRL's completions, with the tags that its decoding dropped. One that was parsed or edited stays as it is."""
     try:
         special = {number: token.content for number, token in tokenizer.added_tokens_decoder.items() if token.special}
     except (AttributeError, NotImplementedError):  # Mistral's own tokenizer has no added tokens
         return completions
-    tags = _tags(special, tokenizer)
+    tags = _tags({number: text for number, text in special.items() if number not in end_ids}, tokenizer)
     if not tags:
         return completions
     dropped = (special.keys() | set(tokenizer.all_special_ids)) - tags
@@ -77,7 +79,10 @@ def with_special_tags(completions: list[Any], completion_ids: Sequence[Any], tok
 
 
 def _tags(special: dict[int, str], tokenizer: Any) -> set[int]:
-    """A special token is a tag if it has the form `<name>` or `</name>`, and `</name>` is a token. `<s>` is no tag."""
+    """A special token is a tag if it has the form `<name>` or `</name>`, and `</name>` is a token. `<s>` is no tag.
+
+    `special` lacks the tokens that end a response, since those are no tags either.
+    """
     of_the_sequence = (tokenizer.bos_token, tokenizer.eos_token, tokenizer.pad_token)
     texts = set(special.values()).difference(of_the_sequence)
     names = {match[1] for text in texts if (match := re.fullmatch(r"</([\w-]+)>", text))}

@@ -31,6 +31,8 @@ class TaskRewards:
         for name in named:
             check_choice("task_reward", name, names)
         self._are_named = bool(named)
+        self.of_several_tasks = named if len(named) > 1 else []
+        self._has_explained = False
         self.columns = [names.index(name) for name in named] or self._environments_first(of_environments)
 
     def _environments_first(self, of_environments: range) -> list[int]:
@@ -64,6 +66,24 @@ class TaskRewards:
         for column in self.columns[1:]:
             first = torch.where(first.isnan(), rewards[..., column], first)
         return first
+
+    def explain_once(self, rewards: torch.Tensor, k: int) -> None:
+        """Say what counts as solved, unless that is plain: one reward, or the one that was named, of 0 or 1."""
+        values, threshold = self.of(rewards), self._args.solved_threshold
+        is_graded = ((values != 0) & (values != 1) & ~values.isnan()).any()
+        if self._has_explained or not (is_graded or (len(self._names) > 1 and not self._are_named)):
+            return
+        self._has_explained = True
+        reward = ", or else ".join(f"`{self._names[column]}`" for column in self.columns)
+        rule = (
+            f"is the mean of {reward}"
+            if threshold is None
+            else f"is the share of responses above {threshold} in {reward}"
+        )
+        self._warn_once(
+            f"Avg@{k} {rule}. To go by another reward, set `task_reward`. To move the threshold, set "
+            "`solved_threshold`; `none` averages the reward itself."
+        )
 
     def state_dict(self) -> dict[str, Any]:
         learned = {"settings": self._settings(), "columns": self.columns}

@@ -12,7 +12,7 @@ import transformers.trainer
 from huggingface_hub import ModelCard
 from trl import GRPOTrainer
 
-from .patching import shadowed
+from .patching import existing, shadowed
 
 
 def card_by_trl(trainer: GRPOTrainer, create_card: Callable[..., None], cites_grpo: bool, **options: Any) -> ModelCard:
@@ -32,7 +32,7 @@ def card_by_trl(trainer: GRPOTrainer, create_card: Callable[..., None], cites_gr
 
 def uploading_with(upload_folder: Callable[..., Any]) -> AbstractContextManager[Any]:
     """The Trainer uploads its folders as they are. Send them through `upload_folder`, which takes the client first."""
-    client = transformers.trainer.hf_api()
+    client = existing(transformers.trainer, "hf_api")()
     stand_in = copy.copy(client)
     stand_in.upload_folder = partial(upload_folder, client)
     return shadowed(transformers.trainer, hf_api=lambda: stand_in)

@@ -17,7 +17,12 @@ from .patching import Wrapper, next_call, shadowed
 
 @contextmanager
 def intercept(
-    trainer: GRPOTrainer, on_generate: Wrapper, on_rewards: Wrapper, skip_logps: bool, has_own_stops: bool
+    trainer: GRPOTrainer,
+    on_generate: Wrapper,
+    on_rewards: Wrapper,
+    skip_logps: bool,
+    has_own_stops: bool,
+    is_trls: bool,
 ) -> Iterator[bool]:
     """Send the block's `_generate` through `on_generate`, and its `_calculate_rewards` through `on_rewards`.
 
@@ -26,6 +31,8 @@ def intercept(
 
     With `has_own_stops`, TRL masks nothing, since it would also mask the responses that ended at a stop string. The
     yielded value says whether the caller must mask the truncated ones in its place.
+
+    `is_trls` says that the block runs TRL's own method, so that both calls must come.
     """
     skip_truncation_mask = has_own_stops and trainer.mask_truncated_completions
     in_between: dict[str, Any] = {}
@@ -37,11 +44,11 @@ def intercept(
     def generate(real_generate: Any, *args: Any, **kwargs: Any) -> Any:
         output = on_generate(real_generate, *args, **kwargs)
         restore = stack.enter_context(shadowed(trainer, **in_between))
-        stack.enter_context(next_call(trainer, "_calculate_rewards", on_rewards, before=restore))
+        stack.enter_context(next_call(trainer, "_calculate_rewards", on_rewards, is_trls, before=restore))
         return output
 
     with ExitStack() as stack:
-        stack.enter_context(next_call(trainer, "_generate", generate))
+        stack.enter_context(next_call(trainer, "_generate", generate, is_trls))
         yield skip_truncation_mask
 
 

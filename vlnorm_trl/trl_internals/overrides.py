@@ -50,6 +50,12 @@ class ReliesOn:
     LOSS_READS_WEIGHTS = ("compute_loss", "_compute_loss")
     # Refusing a run whose first step leaves no gradient. An override may have skipped the backward pass.
     BACKWARD_IN_EVERY_STEP = ("training_step",)
+    # Leaving each rank its own advantages. An override needs those of all ranks.
+    TRLS_ADVANTAGES = ("response_advantages",)
+    # Replaying rewards under dynamic sampling. An override is not called for the batch that is trained on.
+    REPLAYING_REWARDS = ("_calculate_rewards",)
+    # Making an evaluation's batches. A user's choice of questions would be ignored, so that is said.
+    MAKING_EVAL_BATCHES = ("get_eval_dataloader", "_get_eval_sampler")
     # Taking `args.aggregation` for the weights in use.
     NAMED_AGGREGATION = ("response_weights",)
 

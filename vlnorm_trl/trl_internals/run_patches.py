@@ -1,5 +1,7 @@
 """The patches that checkpoints, stopping, prompt loading, evaluation and uploads need, each with its reason."""
 
+import logging
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
@@ -9,13 +11,14 @@ from typing import Any
 from trl import GRPOTrainer
 from trl.trainer import grpo_trainer
 
-from .patching import next_call, shadowed
+from .ownership import runs_as_shipped
+from .patching import assign, existing, expecting_use, next_call, shadowed
 
 
 def load_rows_with(loader: Any, read_rows: Callable[[list[int]], list[Any]]) -> None:
     """Make a data loader fetch its rows from `read_rows`. The loader must hold its own copy of the data set."""
-    loader.dataset.__getitems__ = read_rows
-    loader.device = None  # or it would search every row for tensors
+    assign(loader.dataset, "__getitems__", read_rows)
+    assign(loader, "device", None)  # or it would search every row for tensors
 
 
 def without_eval_on_start(args: Any) -> AbstractContextManager[Any]:
@@ -34,8 +37,9 @@ def without_checkpoint_rotation(trainer: GRPOTrainer) -> Iterator[None]:
         save_model(*args, **kwargs)
         stack.enter_context(shadowed(trainer.args, save_total_limit=None))
 
+    is_required = runs_as_shipped(trainer, "_save_checkpoint")
     with ExitStack() as stack:
-        stack.enter_context(next_call(trainer, "save_model", save_then_lift_limit))
+        stack.enter_context(next_call(trainer, "save_model", save_then_lift_limit, is_required))
         yield
 
 
@@ -44,14 +48,22 @@ def saving_into(trainer: GRPOTrainer, folder: Path) -> AbstractContextManager[An
     return shadowed(trainer, _get_output_dir=lambda trial: str(folder))
 
 
-def completions_file_prefixed(prefix: str) -> AbstractContextManager[Any]:
+@contextmanager
+def completions_file_prefixed(trainer: GRPOTrainer, prefix: str) -> Iterator[None]:
     """TRL names its file of logged completions by the step alone, so an evaluation's would replace the step's."""
-    parquet = grpo_trainer.pq
+    parquet = existing(grpo_trainer, "pq")
 
     def write_table(table: Any, path: str) -> None:
+        note_use()
         parquet.write_table(table, Path(path).with_name(prefix + Path(path).name))
 
-    return shadowed(grpo_trainer, pq=SimpleNamespace(write_table=write_table))
+    with (
+        expecting_use(
+            grpo_trainer, "pq", trainer.accelerator.is_main_process and runs_as_shipped(trainer, "log")
+        ) as note_use,
+        shadowed(grpo_trainer, pq=SimpleNamespace(write_table=write_table)),
+    ):
+        yield
 
 
 def without_logging_completions(trainer: GRPOTrainer) -> AbstractContextManager[Any]:
@@ -71,7 +83,7 @@ def saving_all_and_pushing_nothing(args: Any) -> AbstractContextManager[Any]:
 
 def already_saved(trainer: GRPOTrainer) -> AbstractContextManager[None]:
     """`push_to_hub` saves only after it has asked the Hub. We save first, and need not write it all again."""
-    return next_call(trainer, "save_model", lambda *args, **kwargs: None)
+    return next_call(trainer, "save_model", lambda *args, **kwargs: None, is_required=False)
 
 
 @contextmanager
@@ -89,3 +101,20 @@ def in_place_of_trls_evaluate(trainer: GRPOTrainer, evaluate: Callable[..., Any]
         GRPOTrainer.evaluate = real
         if is_inherited:
             del GRPOTrainer.evaluate
+
+
+def use_one_device(args: Any) -> None:
+    """With several GPUs in sight, the Trainer would wrap the model in `nn.DataParallel`."""
+    assign(args, "_n_gpu", 1)
+
+
+def hide_idle_warnings_of_deepspeed() -> None:
+    """A user can do nothing about either, and neither changes a result."""
+    # DeepSpeed calls collectives that torch has renamed. Every rank would say so at every step.
+    warnings.filterwarnings("ignore", r"`torch\.distributed\.\w+` is deprecated", FutureWarning)
+    logging.getLogger("accelerate.accelerator").addFilter(_is_not_about_accumulation)
+
+
+def _is_not_about_accumulation(record: logging.LogRecord) -> bool:
+    """The Trainer counts micro-batches itself, so it always tells Accelerate that there is one to a step."""
+    return "GradientAccumulationPlugin has 1," not in record.getMessage()

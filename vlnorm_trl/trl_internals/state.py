@@ -8,19 +8,30 @@ from trl import GRPOTrainer
 
 from ..batches import Batch
 from .metrics import MetricLists
-from .patching import Wrapper, patch_method
+from .patching import Wrapper, assign, patch_method
+
+
+def start_counting_steps(trainer: GRPOTrainer) -> None:
+    """An earlier call of `train` leaves its own count and its last batch."""
+    assign(trainer, "_step", 0)
+    assign(trainer, "_buffered_inputs", None)
+
+
+def needs_a_batch(trainer: GRPOTrainer) -> bool:
+    """Whether TRL's `_prepare_inputs` is about to make a generation batch. This repeats its rule."""
+    return not (trainer.model.training and is_inside_a_batch(trainer) and trainer._buffered_inputs is not None)
 
 
 def restore_step_count(trainer: GRPOTrainer) -> None:
     """After a resume, TRL restores its count of micro-batches only if it has no batch, and we may hand it one."""
     if trainer._buffered_inputs is None and not trainer.args.ignore_data_skip:
-        trainer._step = trainer.state.global_step * trainer.args.gradient_accumulation_steps
+        assign(trainer, "_step", trainer.state.global_step * trainer.args.gradient_accumulation_steps)
 
 
 def mark_vllm_weights_stale(trainer: GRPOTrainer) -> None:
     """TRL syncs vLLM when the step count changes. Loading a checkpoint can change the weights and leave the count."""
     if hasattr(trainer, "vllm_generation"):
-        trainer._last_loaded_step = -1
+        assign(trainer, "_last_loaded_step", -1)
 
 
 def is_inside_a_batch(trainer: GRPOTrainer) -> bool:
@@ -56,16 +67,6 @@ def watch(target: object, method: str, wrapper: Wrapper) -> None:
     patch_method(target, method, wrapper)
 
 
-def record_every_batch(trainer: GRPOTrainer) -> None:
-    """A training batch is otherwise not recorded if an override of `_generate_and_score_completions` bypasses ours."""
-    trainer._vlnorm.recording.is_always_read = True
-
-
-def recorded_rollouts(trainer: GRPOTrainer) -> list[Any]:
-    """This rank's rollouts of the batch that is being made."""
-    return trainer._vlnorm.recording.current.recorded
-
-
 def logps_and_entropies(trainer: GRPOTrainer, prompt: list[int], completion: list[int]) -> tuple[Any, Any]:
     """Of one response's tokens, as the loss computes them. Both are (1, tokens)."""
     ids = torch.tensor([[*prompt, *completion]], device=trainer.accelerator.device)
@@ -73,26 +74,9 @@ def logps_and_entropies(trainer: GRPOTrainer, prompt: list[int], completion: lis
     return score(trainer.model, ids, torch.ones_like(ids), len(completion), compute_entropy=True)[:2]
 
 
-def intended_sampler_differences(trainer: GRPOTrainer) -> list[str]:
-    return trainer._vlnorm.sampler_check.intended_differences()
-
-
-def forward_layout(trainer: GRPOTrainer) -> str:
-    return trainer._vlnorm.forward.describe(trainer._vlnorm.find_override(("_get_per_token_logps_and_entropies",)))
-
-
-def leave_surprise_to_the_caller(trainer: GRPOTrainer) -> None:
-    """`vlnorm check` judges the sampler itself, so the trainer must neither warn nor stop."""
-    trainer._vlnorm.sampler_check.is_on = False
-
-
-def logged_batch(trainer: GRPOTrainer, rows: int) -> tuple[Any, Any] | None:
-    """The weighted rewards, (rows, functions), and the advantages of the training batch that TRL has just made.
-
-    They are read from TRL's log, so that an advantage which a base class has changed since can be told from them.
-    """
-    logs = trainer._logs
-    if not trainer.model.training or len(logs["advantages"]) < rows or rows % trainer.num_generations:
-        return None
-    rewards = torch.tensor([list(logs["rewards"][name])[-rows:] for name in trainer.reward_func_names]).T
-    return rewards * trainer.reward_weights, torch.tensor(list(logs["advantages"])[-rows:])
+def replace_logged_advantages(trainer: GRPOTrainer, advantages: list[float]) -> None:
+    """Those of the latest batch, in the table that `log_completions` writes."""
+    column = trainer._logs["advantages"]
+    for _ in advantages[: len(column)]:
+        column.pop()
+    column.extend(advantages)

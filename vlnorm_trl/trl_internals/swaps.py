@@ -3,6 +3,7 @@
 TRL has no hook at these points, and its code is wrapped, never pasted. docs/architecture.md lists every patch.
 """
 
+import asyncio
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -16,19 +17,13 @@ from trl import GRPOTrainer
 from trl.trainer import grpo_trainer
 from trl.trainer.utils import is_async_callable
 
-from .patching import Wrapper, next_call, shadowed
+from .ownership import runs_as_shipped
+from .patching import Wrapper, existing, expecting_use, next_call, shadowed
 
 
-@contextmanager
-def batch_made_by(trainer: GRPOTrainer, make_batch: Callable[..., Any]) -> Iterator[None]:
+def batch_made_by(trainer: GRPOTrainer, make_batch: Wrapper, is_required: bool) -> AbstractContextManager[None]:
     """TRL's `_prepare_inputs` shuffles a batch as soon as a subclass returns it. Weights need it complete and final."""
-
-    def stand_in(inputs: Any) -> Any:
-        undo()
-        return make_batch(inputs)
-
-    with shadowed(trainer, _generate_and_score_completions=stand_in) as undo:
-        yield
+    return next_call(trainer, "_generate_and_score_completions", make_batch, is_required)
 
 
 @contextmanager
@@ -37,66 +32,87 @@ def around_prediction_steps(trainer: GRPOTrainer, wrapper: Wrapper) -> Iterator[
 
     def step(prediction_step: Any, *args: Any, **kwargs: Any) -> Any:
         output = wrapper(prediction_step, *args, **kwargs)
-        stack.enter_context(next_call(trainer, "prediction_step", step))
+        stack.enter_context(next_call(trainer, "prediction_step", step, is_required=False))
         return output
 
     with ExitStack() as stack:
-        stack.enter_context(next_call(trainer, "prediction_step", step))
+        stack.enter_context(next_call(trainer, "prediction_step", step, runs_as_shipped(trainer, "evaluation_loop")))
         yield
 
 
 @contextmanager
-def checked_rewards(
-    trainer: GRPOTrainer, check: Callable[[str, Any, int], Any], offered: dict[str, Any]
+def rewards_called_by(
+    trainer: GRPOTrainer, result: Callable[[str, Any, Callable[[], Any]], Any], offered: dict[str, Any]
 ) -> Iterator[None]:
-    """Pass what each reward function returns through `check`.
+    """Get each reward function's rewards from `result`, which takes its name, its arguments and the call to make.
 
     TRL turns None into NaN, so only the function's own result tells a broken reward from an absent one. A function
     that can take the arguments in `offered` also gets them.
     """
 
-    def accepted_extras(function: Any) -> dict[str, Any]:
-        parameters = inspect.signature(function).parameters if offered else {}
-        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-        return {name: value for name, value in offered.items() if takes_any or name in parameters}
-
-    def checked(function: Any, name: str) -> Any:
+    def in_place_of(function: Any, name: str) -> Any:
         def call(**kwargs: Any) -> Any:
+            note_use()
             undo()  # TRL is already walking the list
-            rewards = function(**kwargs | accepted_extras(function))
-            return check(name, rewards, len(kwargs["completions"]))
+            return result(name, kwargs, partial(function, **kwargs | accepted_arguments(function, offered)))
 
         async def call_async(**kwargs: Any) -> Any:
+            async def start() -> Any:
+                return await function(**kwargs | accepted_arguments(function, offered))
+
+            note_use()
             undo()
-            rewards = await function(**kwargs | accepted_extras(function))
-            return check(name, rewards, len(kwargs["completions"]))
+            await asyncio.wait([task := asyncio.create_task(start())])
+            return result(name, kwargs, task.result)
 
         if isinstance(function, torch.nn.Module):
             return function
         return call_async if is_async_callable(function) else call
 
-    functions = [checked(*pair) for pair in zip(trainer.reward_funcs, trainer.reward_func_names, strict=True)]
-    with shadowed(trainer, reward_funcs=functions) as undo:
+    rewards = [in_place_of(*pair) for pair in zip(trainer.reward_funcs, trainer.reward_func_names, strict=True)]
+    has_functions = not all(isinstance(reward, torch.nn.Module) for reward in rewards)
+    with (
+        expecting_use(
+            trainer, "reward_funcs", has_functions and runs_as_shipped(trainer, "_calculate_rewards")
+        ) as note_use,
+        shadowed(trainer, reward_funcs=rewards) as undo,
+    ):
         yield
 
 
-class _RowScaledBeta(float):
-    scale: torch.Tensor
+def accepted_arguments(function: Any, offered: dict[str, Any]) -> dict[str, Any]:
+    parameters = inspect.signature(function).parameters if offered else {}
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    return {name: value for name, value in offered.items() if takes_any or name in parameters}
+
+
+class _ScaledCoefficient(float):
+    """In a product with the term that it weighs, it brings in a scale. In any other use it is the plain number."""
+
+    scale: torch.Tensor  # (rows, 1) for a term with a value for each token, or () for a term that is one number
+    note_use: Callable[[], None]
 
     def __mul__(self, other: Any) -> Any:
-        is_per_token = torch.is_tensor(other) and other.ndim == 2 and len(other) == len(self.scale)
-        return float(self) * (self.scale[:, None] * other if is_per_token else other)
-
-
-def scaled_kl(trainer: GRPOTrainer, scale: torch.Tensor) -> AbstractContextManager[Any]:
-    """No input of TRL's loss reaches its KL term, so β carries the scale of each row. It is β in any other use."""
-    beta = _RowScaledBeta(trainer.beta)
-    beta.scale = scale
-    return shadowed(trainer, **({"beta": beta} if trainer.beta else {}))
+        if not (torch.is_tensor(other) and other.ndim == self.scale.ndim and other.shape[:1] == self.scale.shape[:1]):
+            return float(self) * other
+        self.note_use()
+        return float(self) * self.scale.to(other.device) * other
 
 
 @contextmanager
-def logps_and_entropies_of_loss(trainer: GRPOTrainer) -> Iterator[list[Any]]:
+def scaled_term(trainer: GRPOTrainer, coefficient: str, scale: torch.Tensor, is_required: bool) -> Iterator[None]:
+    """No input of TRL's loss reaches its KL term, entropy bonus or router loss. So their coefficients carry a scale."""
+    stand_in = _ScaledCoefficient(existing(trainer, coefficient))
+    stand_in.scale = scale
+    with (
+        expecting_use(trainer, coefficient, is_required and stand_in != 0) as stand_in.note_use,
+        shadowed(trainer, **({coefficient: stand_in} if stand_in else {})),
+    ):
+        yield
+
+
+@contextmanager
+def logps_and_entropies_of_loss(trainer: GRPOTrainer, is_required: bool) -> Iterator[list[Any]]:
     """TRL's loss computes both for every token, and returns neither. The yielded list receives the two tensors."""
     seen: list[Any] = []
 
@@ -106,7 +122,7 @@ def logps_and_entropies_of_loss(trainer: GRPOTrainer) -> Iterator[list[Any]]:
             seen.extend(results[:2])
         return results
 
-    with next_call(trainer, "_get_per_token_logps_and_entropies", keep):
+    with next_call(trainer, "_get_per_token_logps_and_entropies", keep, is_required):
         yield seen
 
 
@@ -124,14 +140,14 @@ def local_metrics(accelerator: Accelerator) -> AbstractContextManager[Any]:
 
 
 @contextmanager
-def generating_with(model: torch.nn.Module, generate: Wrapper) -> Iterator[None]:
+def generating_with(model: torch.nn.Module, generate: Wrapper, is_required: bool) -> Iterator[None]:
     """TRL cannot pass `custom_generate` or stopping criteria on to `generate`.
 
     It passes no tokenizer either, so stop strings in the model's own config would raise. `generate` applies them.
     """
     config = getattr(model, "generation_config", None)
     without_stop_strings = {"stop_strings": None} if getattr(config, "stop_strings", None) else {}
-    with next_call(model, "generate", generate), shadowed(config or model, **without_stop_strings):
+    with next_call(model, "generate", generate, is_required), shadowed(config or model, **without_stop_strings):
         yield
 
 
@@ -140,18 +156,21 @@ def rendering_with(processor: Any, render: Wrapper) -> AbstractContextManager[An
     return shadowed(processor, apply_chat_template=partial(render, processor.apply_chat_template))
 
 
-def reference_loaded_by(load: Callable[[Callable[[], Any]], Any]) -> AbstractContextManager[Any]:
+def reference_loaded_by(load: Callable[[Callable[[], Any]], Any], is_required: bool) -> AbstractContextManager[Any]:
     """TRL loads the reference model and shards it in one go. `load` gets TRL's own loading, and returns the model."""
 
     def wrapper(real: Any, *args: Any, **kwargs: Any) -> Any:
         return load(partial(real, *args, **kwargs))
 
-    return next_call(grpo_trainer, "create_model_from_path", wrapper)
+    return next_call(grpo_trainer, "create_model_from_path", wrapper, is_required)
 
 
 def reference_adapter_added_with(model: Any, change_config: Callable[[Any], Any]) -> AbstractContextManager[Any]:
-    """TRL adds the adapter `ref` with the trained adapter's own config, and so runs its initialization again."""
-    return next_call(model, "add_adapter", lambda add, name, config: add(name, change_config(config)))
+    """TRL adds the adapter `ref` with the trained adapter's own config, and so runs its initialization again.
+
+    For some adapters it adds none, and `match_reference_adapter` then does.
+    """
+    return next_call(model, "add_adapter", lambda add, name, config: add(name, change_config(config)), False)
 
 
 @contextmanager

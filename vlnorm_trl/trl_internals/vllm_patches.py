@@ -12,7 +12,7 @@ from transformers.integrations import deepspeed
 from trl.generation import vllm_generation
 from trl.import_utils import is_vllm_available
 
-from .patching import Wrapper, next_call, patch_method, shadowed
+from .patching import Wrapper, assign, next_call, patch_method, shadowed
 
 # vLLM's default for VLLM_MAX_COMPLETION_PROMPTS.
 MAX_PROMPTS_PER_REQUEST = 1024
@@ -22,18 +22,15 @@ WEIGHT_LOADERS_LOGGER = "vllm.model_executor.models.utils"
 # Starting the colocated engine
 
 
-@contextmanager
-def engine_started_with(options: Callable[[dict[str, Any]], dict[str, Any]]) -> Iterator[None]:
+def engine_started_with(options: Callable[[dict[str, Any]], dict[str, Any]]) -> AbstractContextManager[None]:
     """TRL passes only a few options on to vLLM. `options` turns TRL's into those to use."""
-    start_engine: Any = getattr(vllm_generation, "LLM", None)
 
-    def start(**trl_options: Any) -> Any:
+    def start(start_engine: Any, **trl_options: Any) -> Any:
         show_dtype_warning_once()
         with _without_zero3_init(), _sparing_our_models(), unpacked_vllm_weights():
             return start_engine(**options(trl_options))
 
-    with shadowed(vllm_generation, LLM=start):
-        yield
+    return next_call(vllm_generation, "LLM", start) if vllm_generation.is_vllm_available() else nullcontext()
 
 
 def _without_zero3_init() -> AbstractContextManager[Any]:
@@ -102,13 +99,14 @@ def wrap_engine_calls(generation: Any, wrapper: Wrapper) -> None:
 
 def keep_awake(generation: Any) -> None:
     """Stop TRL from sending the engine to sleep when the current call returns."""
-    generation.enable_sleep_mode = False
+    assign(generation, "enable_sleep_mode", False)
 
 
 def send_to_sleep(generation: Any) -> None:
     """Undo `keep_awake`. TRL then knows that the engine needs its weights again."""
     generation.llm.sleep(level=2)
-    generation.enable_sleep_mode = generation._llm_weights_sleeping = True
+    assign(generation, "enable_sleep_mode", True)
+    assign(generation, "_llm_weights_sleeping", True)
 
 
 class _FirstDtypeWarning(logging.Filter):

@@ -1,16 +1,13 @@
 """Make TRL's loss the weighted sum `Σ_i x_i Σ_t loss_it`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
-from accelerate.utils import gather_object
-from torch.nn.utils.rnn import pad_sequence
 
-from ..batches import MADE_WEIGHTS, WEIGHED_LENGTHS, WEIGHTS, Batch, loss_lengths, loss_mask
+from ..batches import MADE_WEIGHTS, WEIGHED_LENGTHS, WEIGHTS, Batch, loss_lengths
 from ..config import VLNormGRPOConfig
 from ..errors import InputError
-from ..scores import uniform_groups
 
 
 def trl_loss_type(args: VLNormGRPOConfig) -> str:
@@ -79,55 +76,64 @@ def users_factor(batch: Batch, aggregation: str | None, tokens_before: Any, toke
     return factor
 
 
-def gather_advantages(batch: Batch) -> torch.Tensor:
-    """Those of all ranks, as (N,), or as (N, T) with 0 on tokens without loss if any rank has one for each token."""
-    advantages, mask = batch["advantages"].detach(), loss_mask(batch)
-    if not any(gather_object([advantages.ndim == 2])):
-        return torch.cat(gather_object([advantages.cpu()])).to(advantages.device)
-    per_token = advantages.view(len(mask), -1) * mask
-    rows = [row for of_rank in gather_object([per_token.cpu()]) for row in of_rank]
-    return pad_sequence(rows, batch_first=True).to(advantages.device)
-
-
 def by_row(values: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
     """Advantages may be one for each row, or one for each token."""
     return values if like.ndim == 1 else values[:, None]
 
 
-def rounding_noise(rewards: torch.Tensor, advantages: torch.Tensor, group_size: int, summed: bool) -> torch.Tensor:
-    """Of the advantages, those that groups of equal rewards were given, which should be 0."""
-    uniform = uniform_groups(rewards.view(-1, group_size, rewards.shape[1]), summed)
-    return advantages * uniform.repeat_interleave(group_size)
+def cut_to_width(advantages: torch.Tensor, inputs: Batch) -> torch.Tensor:
+    """TRL cuts each micro-batch to its longest response, but leaves advantages for each token as they were."""
+    return advantages[:, : inputs["completion_ids"].shape[1]] if advantages.ndim == 2 else advantages
 
 
-class _WatchedWeights(torch.Tensor):
-    """Weights that note whether anything was done with them."""
+class AuxiliaryLosses:
+    """Whether the entropy bonus and the router loss shrink with the policy's loss. A resumed run keeps what it had."""
 
-    was_read = False
+    def __init__(self, args: VLNormGRPOConfig) -> None:
+        self._args = args
+        self._by_default = True
 
-    @classmethod
-    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        for argument in torch.utils._pytree.tree_leaves((args, kwargs)):
-            if isinstance(argument, cls):
-                argument.was_read = True
-        with torch._C.DisableTorchFunctionSubclass():
-            return function(*args, **kwargs or {})
+    @property
+    def are_scaled(self) -> bool:
+        return self._args.aggregation == "vl_norm" and self._setting
+
+    @property
+    def _setting(self) -> bool:
+        return self._by_default if self._args.scale_auxiliary_losses is None else self._args.scale_auxiliary_losses
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"scale_auxiliary_losses": self._setting}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """A checkpoint of ours without the key did not scale them. One of `GRPOTrainer` has no `train_seconds`."""
+        self._by_default = state.get("scale_auxiliary_losses", not state.get("train_seconds"))
 
 
-class WeightsWatch:
-    """Tells a user whose own loss does not read the weights of the first micro-batch."""
+class WatchedBatch(dict[str, torch.Tensor]):
+    """A micro-batch for a user's own loss, which notes whether its weights are read. A copy counts as a read."""
 
-    def __init__(self) -> None:
-        self._weights: _WatchedWeights | None = None
+    were_weights_read = False
 
-    def watching(self, inputs: Batch) -> Batch:
-        if self._weights is not None or WEIGHTS not in inputs:
-            return inputs
-        self._weights = inputs[WEIGHTS].as_subclass(_WatchedWeights)
-        return {**inputs, WEIGHTS: self._weights}
+    def __getitem__(self, key: str) -> torch.Tensor:
+        self.were_weights_read |= key == WEIGHTS
+        return super().__getitem__(key)
 
-    def report(self, warn: Callable[[str], None]) -> None:
-        if self._weights is not None and not self._weights.was_read:
+    def get(self, key: str, default: Any = None) -> Any:
+        return self[key] if key in self else default  # noqa: SIM401 (this is `get`)
+
+    def pop(self, key: str, *default: Any) -> Any:
+        self.were_weights_read |= key == WEIGHTS
+        return super().pop(key, *default)
+
+    def __iter__(self) -> Iterator[str]:
+        return super().__iter__()  # with this override, Python copies a dict through `__getitem__`
+
+    def items(self) -> Any:
+        self.were_weights_read = True
+        return super().items()
+
+    def warn_unless_read(self, warn: Callable[[str], None]) -> None:
+        if not self.were_weights_read:
             warn(
                 f"Your loss never reads `inputs[{WEIGHTS!r}]`, so `aggregation` has no effect. Weigh each response's "
                 "sum by it, or call `super()._compute_loss`. docs/subclassing.md shows how."

@@ -1,7 +1,7 @@
 """Layers that launch fewer operators while decoding, and compute what they did before.
 
-On a GPU, a small model's decoding step takes about as long as Python needs to launch its operators. LoRA layers and
-RMS norms launch two thirds of them.
+On a GPU, a small model's decoding step takes about as long as Python needs to launch its operators. PEFT's LoRA
+layers launch about half of them.
 """
 
 import inspect
@@ -12,7 +12,6 @@ from typing import Any
 import torch
 from peft.tuners.lora import LoraLayer
 from torch.nn.modules import module as torch_module
-from transformers.models.llama.modeling_llama import LlamaRMSNorm
 
 from ...trl_internals.patching import shadowed
 
@@ -28,7 +27,7 @@ _LINEAR_LORA_FORWARDS = {
 
 @contextmanager
 def lean_layers(model: torch.nn.Module) -> Iterator[None]:
-    """Give the model's plain LoRA layers and RMS norms a cheaper `forward`, for one call of `generate`.
+    """Give the model's plain LoRA layers a cheaper `forward`, for one call of `generate`.
 
     The weights and the choice of adapter must not change inside the block, and no gradient may be taken in it.
     Any layer that does more than the plain formula, or that a hook watches, stays as it is.
@@ -39,7 +38,7 @@ def lean_layers(model: torch.nn.Module) -> Iterator[None]:
         patches.enter_context(_keeping_cast_weights(next(model.parameters()).device.type))
         if not has_global_hooks and not any(map(_is_compiled, modules)):  # each new `forward` would be compiled again
             for module in modules:
-                if forward := _lean_lora(module) or _lean_rms_norm(module):
+                if forward := _lean_lora(module):
                     patches.enter_context(shadowed(module, forward=forward))
         yield
 
@@ -107,28 +106,6 @@ def _is_plain(layer: Any, adapter: str) -> bool:
     matrices = (layer.lora_A[adapter], layer.lora_B[adapter])
     are_only_matrices = all(type(matrix) is torch.nn.Linear and matrix.bias is None for matrix in matrices)
     return drops_nothing and are_only_matrices and adapter not in layer.lora_variant  # a variant is DoRA or the like
-
-
-def _lean_rms_norm(norm: Any) -> Forward | None:
-    """Llama's norm, which many models copy, is eight operators. torch has one kernel for all but the last."""
-    if not _is_llamas_norm(type(norm).forward) or _is_hooked(norm):
-        return None
-    weight, epsilon = norm.weight, norm.variance_epsilon
-
-    def forward(hidden: torch.Tensor) -> torch.Tensor:
-        # The weight stays outside, so that 16-bit values are rounded at the same points as in training.
-        return weight * torch.rms_norm(hidden, hidden.shape[-1:], eps=epsilon).to(hidden.dtype)
-
-    return forward
-
-
-def _is_llamas_norm(forward: Any) -> bool:
-    """Whether it has the same bytecode. A library such as Liger may have put its own norm in Llama's place."""
-    llamas = LlamaRMSNorm.forward
-    if _origin(llamas) != ("transformers.models.llama.modeling_llama", "LlamaRMSNorm.forward") or not _origin(forward):
-        return False
-    parts = ("co_code", "co_names", "co_consts")
-    return all(getattr(forward.__code__, part) == getattr(llamas.__code__, part) for part in parts)
 
 
 def _origin(function: Any) -> tuple[str, str] | None:

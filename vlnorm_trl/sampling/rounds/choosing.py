@@ -23,11 +23,11 @@ from ..pool import Group
 from ..recording import Recording
 from ..responses import SampledAhead
 from ..rollouts import Rollout
+from ..round_sizes import REMEMBERED_BATCHES, round_size, steady_size
 from ..sampler import Sampler
 from ..vllm.partial_rollouts import PartialRollouts
 from .backoff import Backoff
 from .prompt_order import index_in_trls_order, prompt_index
-from .round_sizes import REMEMBERED_BATCHES, round_size, steady_size
 
 SampleAndScore = Callable[[list[Row]], list[Rollout]]
 # TRL logs these again for the batch that is kept.
@@ -87,6 +87,7 @@ class Rounds:
         # Of the batch that is being chosen
         self._partial: PartialRollouts | None = None
         self._rounds = 0
+        self._before_this_batch: tuple[int, list[Group]] = (0, [])  # `drawn` and `waiting`
 
     @property
     def are_in_use(self) -> bool:
@@ -111,6 +112,7 @@ class Rounds:
         if self._pool_is_unchecked:
             self._check_stored_pool()
 
+        self._before_this_batch = (self.drawn, list(self.waiting))
         with self._sampler.awake():
             if self._args.dynamic_sampling:
                 chosen = self._oldest_informative(metrics, sample_and_score, task_scores)
@@ -158,6 +160,11 @@ class Rounds:
     def put_batch_back(self) -> None:
         """For a resumed run that cannot go on inside the batch in training. That batch is then made again."""
         self.waiting[:0] = self.in_training
+        self.in_training = []
+
+    def undo_batch(self) -> None:
+        """For a batch that could not be scored. A resumed run then draws its prompts again."""
+        self.drawn, self.waiting = self._before_this_batch
         self.in_training = []
 
     def _check_stored_pool(self) -> None:

@@ -9,7 +9,7 @@ from ... import stages
 from ...config import CORRECTION_OF_SEGMENTS, VLNormGRPOConfig
 from ...errors import InputError, nearest
 from ...ranks import logger
-from ..rounds.round_sizes import LARGEST_ROUND
+from ..round_sizes import LARGEST_ROUND
 from ..stop_rules import STRING_KEYS
 from .speculation import check_speculation
 
