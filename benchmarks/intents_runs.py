@@ -9,8 +9,6 @@ stopped goes on from its last checkpoint. `intents_results.py` then turns the fo
 
 import argparse
 import json
-import subprocess
-import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -18,6 +16,8 @@ from typing import Any
 import torch
 import transformers
 from stock_trainer import trainer_for
+
+from vlnorm_trl import cli
 
 RECIPE = "intents"
 TARGET = 0.85
@@ -66,12 +66,16 @@ def scores_folder(folder: Path, run: str, step: int) -> Path:
 
 
 def score(folder: Path, run: str) -> None:
-    """With `vlnorm eval` for both trainers' models."""
-    for step, model in {0: None, **checkpoints(folder / run)}.items():
+    """With `vlnorm eval` for both trainers: each checkpoint until one reaches the target, and then the last one."""
+    saved = checkpoints(folder / run)
+    has_reached_target = False
+    for step, model in {0: None, **saved}.items():
+        if has_reached_target and step != max(saved):
+            continue
         output = scores_folder(folder, run, step)
         if not (output / "scores.json").exists():
-            command = ["eval", "--config", RECIPE, "--output_dir", str(output), *(["--model", str(model)] * bool(step))]
-            subprocess.run([sys.executable, "-m", "vlnorm_trl", *command], check=True)
+            cli.main(["eval", "--config", RECIPE, "--output_dir", str(output), *(["--model", str(model)] * bool(step))])
+        has_reached_target |= json.loads((output / "scores.json").read_text())["eval_avg@4"] >= TARGET
 
 
 def main() -> None:

@@ -4,6 +4,7 @@ import re
 import runpy
 from pathlib import Path
 
+import mock_judge
 import pytest
 import torch
 import transformers
@@ -67,6 +68,17 @@ def test_custom_reward(run_example):
     trainer = run_example("custom_reward")
     assert 0 < logged(trainer, "rewards/within_budget/mean")[0] <= 1
     assert logged(trainer, "dynamic_sampling/rounds")[0] >= 1
+
+
+def test_async_judge(run_example, monkeypatch):
+    with mock_judge.serving() as judge:
+        settings = {"OPENAI_BASE_URL": judge.url, "OPENAI_API_KEY": "none", "JUDGE_MODEL": "any", "NO_PROXY": "*"}
+        for name, value in (settings | {"JUDGE_SECONDS": mock_judge.TIME_LIMIT}).items():
+            monkeypatch.setenv(name, str(value))
+        trainer = run_example("async_judge", max_completion_length=8)
+    assert len(judge.verdicts) >= 16, "the call that failed and the one that was too slow are made again"
+    assert logged(trainer, "rewards/judge/mean") == [pytest.approx(judge.verdicts.count("Yes.") / 16, abs=0.07)]
+    assert 1 < judge.most_waiting <= 8
 
 
 def test_from_an_adapter(run_example, vlnorm, caplog, monkeypatch):

@@ -9,14 +9,13 @@ from vlnorm_trl.parts import Parts
 
 SOURCE = Path(vlnorm_trl.__file__).parent
 PAGE = (Path(__file__).parents[1] / "docs/architecture.md").read_text("utf-8")
-PATCHERS = {"shadowed", "next_call", "patch_method"}
-SET_TRLS_FIELDS = ("restore_step_count", "mark_vllm_weights_stale")  # the page describes these below the table
+PATCHERS = {"shadowed", "next_call", "patch_method", "assign", "addFilter", "register"}
 
 
 def patches(function):
     """Whether it calls a patching helper, or sets an attribute or a log filter on something that it was handed."""
     for node in ast.walk(function):
-        if isinstance(node, ast.Call) and ast.unparse(node.func).rpartition(".")[2] in {*PATCHERS, "addFilter"}:
+        if isinstance(node, ast.Call) and ast.unparse(node.func).rpartition(".")[2] in PATCHERS:
             return True
         if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
             return True
@@ -25,7 +24,7 @@ def patches(function):
 
 def test_patches_are_made_only_in_trl_internals_or_where_the_page_says():
     importers = [path for path in SOURCE.rglob("*.py") if "patching import" in path.read_text("utf-8")]
-    patch_other_libraries = re.findall(r"^- `(\w+/\w+\.py)`", PAGE, re.M)
+    patch_other_libraries = re.findall(r"^- `([\w/]+\.py)`", PAGE, re.M)
     importers = [path for path in importers if path.relative_to(SOURCE).as_posix() not in patch_other_libraries]
     assert {path.parent.name for path in importers} == {"trl_internals"}
 
@@ -39,7 +38,7 @@ def test_the_table_of_patches_is_complete_and_has_nothing_else():
     }
     cells = re.findall(r"\| `(\w+\.py)`: (.*) \|$", PAGE, re.M)
     listed = {(file, name) for file, names in cells for name in re.findall(r"`(\w+)`", names)}
-    assert listed == made - {("state.py", name) for name in SET_TRLS_FIELDS}
+    assert listed == made
 
 
 def test_the_table_of_parts_has_every_part():
@@ -48,6 +47,6 @@ def test_the_table_of_parts_has_every_part():
 
 
 def test_the_files_that_the_page_names_exist():
-    named = re.findall(r"`(\w+/\w+\.py)`", PAGE)
+    named = re.findall(r"`(\w+/[\w/]+\.py)`", PAGE)
     assert named
     assert [name for name in named if not (SOURCE / name).exists()] == []

@@ -7,6 +7,7 @@ A value that came from the environment is stored as the reference that named it,
 """
 
 import copy
+import hashlib
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -71,6 +72,15 @@ def without_private_values(settings: Mapping[str, Any]) -> dict[str, Any]:
     public = copy.deepcopy(redacted(settings))
     for values in list(_private_mappings(public)):
         values.update({name: WITHHELD for name, value in values.items() if not re.fullmatch(_REFERENCE, str(value))})
+    return public
+
+
+def with_digests_of_private_values(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of `settings` that can be published, and that still differs from that of other settings."""
+    public = copy.deepcopy(redacted(settings))
+    for values in list(_private_mappings(public)):
+        digests = {name: hashlib.sha256(repr(value).encode()).hexdigest()[:8] for name, value in values.items()}
+        values.update({name: f"<digest {digest}>" for name, digest in digests.items()})
     return public
 
 

@@ -39,7 +39,7 @@ def check(vlnorm, small_run):
 def test_a_sound_recipe_passes_and_nothing_is_written(check, tmp_path, overrides):
     code, failed, text = check(*overrides.split())
     assert (code, failed) == (0, [])
-    assert re.findall(r"^ (\w+) +ok", text, re.M) == ["signal", "gradient", "sampler", "memory", "time"]
+    assert re.findall(r"^ (\w+) +ok", text, re.M) == ["signal", "gradient", "prefixes", "sampler", "memory", "time"]
     assert re.search(r"trl 1\.\d+.*transformers 5", text)
     assert list(tmp_path.iterdir()) == []
     assert re.findall(r"^(\w+) .* \.\.\.$", text, re.M) == ["Loading", "Sampling", "Computing", "Running"]
@@ -66,8 +66,8 @@ def test_wrong_gradient(check, monkeypatch, broken):
     else:  # wrong in its gradient alone, which the trainer's own comparison cannot see
         trimmed = Forward._trimmed
 
-        def halved(*args):
-            output = trimmed(*args)
+        def halved(*args, **inputs):
+            output = trimmed(*args, **inputs)
             output.log_probs = (output.log_probs + output.log_probs.detach()) / 2
             return output
 

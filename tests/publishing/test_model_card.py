@@ -207,6 +207,7 @@ def test_the_curves_hold_what_was_logged(tmp_path):
         {"step": 2, "reward": 0.4, "entropy": float("nan")},
     ]
     history[0] |= {"eval_a_questions": 4, "eval_$^_questions": 4, "eval_questions": 8}
+    history[0] |= {"eval_a_runtime": 1, "eval_$^_runtime": 1}
     panels = curves.panels_of(history)
     assert panels == {
         "Reward on training prompts": {"training": [(1, 0.25), (2, 0.4)]},

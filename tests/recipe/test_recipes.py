@@ -25,10 +25,11 @@ PAPER = [
 @pytest.mark.parametrize("name", RECIPES)
 def test_every_recipe_runs_a_step_with_tiny_parts(vlnorm, tiny, tmp_path, name):
     rows = [{"nums": [n, 2, 3], "target": n + 5, "problem": f"{n}+5?", "answer": n + 5} for n in range(8)]
+    rows = [row | {"message": row["problem"]} for row in rows]
     (tmp_path / "rows.json").write_text(json.dumps(rows))
     values = recipe_values(name)
     group = values["num_generations"]
-    if values.get("chat_prompts"):
+    if values.get("chat_prompts") or isinstance(values.get("prompt_template"), list):
         tiny = shutil.copytree(tiny, tmp_path / "chat")
         (tiny / "chat_template.jinja").write_text("{% for message in messages %}{{ message.content }}{% endfor %}")
     code, _, error = vlnorm(
@@ -46,7 +47,7 @@ def test_every_recipe_runs_a_step_with_tiny_parts(vlnorm, tiny, tmp_path, name):
     )
     assert code == 0, error
     log = json.loads((tmp_path / "run/trainer_state.json").read_text())["log_history"]
-    score = "eval_avg@2" if name == "mawps_360m" else "eval_avg@8"
+    score = {"mawps_360m": "eval_avg@2", "intents": "eval_avg@4"}.get(name, "eval_avg@8")
     assert [entry["step"] for entry in log if score in entry] == [0, 1]
     step = next(entry for entry in log if "loss" in entry)
     assert ("dynamic_sampling/rounds" in step) == name.startswith("dapo")

@@ -85,7 +85,7 @@ def test_a_reward_that_needs_a_column_is_refused(tmp_path, reward):
 
 @pytest.mark.parametrize("reward", [by_key, Judge(), decorated(by_name)])
 def test_what_a_signature_does_not_show_is_named_at_the_first_call(tiny, tmp_path, reward):
-    with pytest.raises(InputError, match="first call.*'verdicts'.*The columns are: number"):
+    with pytest.raises(InputError, match=r"first call.*'verdicts'.*The columns are: number"):
         make_trainer(tiny, tmp_path, extras={"reward_funcs": reward}).train()
 
 

@@ -59,6 +59,7 @@ def test_the_engine_starts_without_zero3_and_the_trainer_keeps_it(monkeypatch):
     config = SimpleNamespace(is_zero3=lambda: True)
     monkeypatch.setattr(deepspeed, "_hf_deepspeed_config_weak_ref", lambda: config)
     monkeypatch.setattr(vllm_generation, "LLM", lambda **_: deepspeed.is_deepspeed_zero3_enabled(), raising=False)
+    monkeypatch.setattr(vllm_generation, "is_vllm_available", lambda: True)
     with vllm_patches.engine_started_with(dict):
         assert (vllm_generation.LLM(), deepspeed.is_deepspeed_zero3_enabled()) == (False, True)
 

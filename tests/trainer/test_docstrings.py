@@ -34,7 +34,7 @@ def test_a_method_documents_its_arguments_its_result_and_an_example(name):
 
 def test_the_trainer_takes_and_documents_trls_arguments():
     ours = list(inspect.signature(VLNormGRPOTrainer).parameters)
-    assert ours == [*inspect.signature(GRPOTrainer).parameters, "kwargs"]
+    assert ours == [*inspect.signature(GRPOTrainer).parameters, "compute_metrics", "kwargs"]
     assert documented_arguments(inspect.getdoc(VLNormGRPOTrainer)) == ours
     assert list(inspect.signature(VLNormGRPOTrainer.train).parameters) == list(
         inspect.signature(Trainer.train).parameters

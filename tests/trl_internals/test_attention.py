@@ -40,7 +40,8 @@ def gpu(monkeypatch):
         (7, {"activation_checkpointing": True}, "efficient"),
         (7, {"trim_padding": False, "max_tokens_per_pass": 1}, "efficient"),  # a row alone has no mask either
         (8, {}, "efficient"),
-        (8, {"bf16": True}, "flash"),
+        (8, {"bf16": True}, "efficient"),  # a prefix tree has a mask
+        (8, {"bf16": True, "share_prefixes": False}, "flash"),
     ],
     ids=str,
 )
@@ -55,7 +56,7 @@ def test_the_update_takes_a_fused_kernel(gpu, tiny, tmp_path, capability, option
 def test_control_transformers_alone_takes_the_math_kernel(gpu, tiny, tmp_path, monkeypatch):
     kernels = gpu(7)
     monkeypatch.setattr(attention, "_DEVICE_TYPE", "cuda")
-    make_trainer(tiny, tmp_path).train()
+    make_trainer(tiny, tmp_path, share_prefixes=False).train()
     assert kernels[-1] == "math"
 
 

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.skipif(not hasattr(transformers.PreTrainedModel, "reset
 
 @pytest.fixture
 def kernels_are(monkeypatch):
-    """Takes a function from a layer's name and its plain output to the kernel's, and says whose backward is declared."""
+    """Takes a function from a layer's name and plain output to the kernel's, and whose backward is declared."""
     import kernels
     from transformers.integrations import hub_kernels
 

@@ -13,37 +13,32 @@ from trl.trainer import grpo_trainer
 from vlnorm_trl.trl_internals import patching
 from vlnorm_trl.trl_internals.patching import PatchError
 
-# In this method, a library now says the second where it said the first. The old name is still there, but unused.
-RENAMED = [
-    (GRPOTrainer, "_prepare_inputs", "self._generate_and_score_completions(", "GRPOTrainer._generate_and_score_completions(self, "),
-    (GRPOTrainer, "_generate_and_score_completions", "self._generate(", "GRPOTrainer._generate(self, "),
-    (GRPOTrainer, "_generate_and_score_completions", "self._calculate_rewards(", "GRPOTrainer._calculate_rewards(self, "),
-    (GRPOTrainer, "_generate_single_turn", "unwrapped_model.generate(", "type(unwrapped_model).generate(unwrapped_model, "),
-    (GRPOTrainer, "_calculate_rewards", "zip(self.reward_funcs,", "zip([lambda prompts, **_: [0] * len(prompts)],"),
-    (GRPOTrainer, "_compute_loss", "self.beta *", "self.args.beta *"),
-    (GRPOTrainer, "_compute_loss", "= self.entropy_coef\n", "= self.args.entropy_coef\n"),
-    (GRPOTrainer, "_compute_loss", "self.router_aux_loss_coef *", "0.1 *"),
-    (GRPOTrainer, "_compute_loss", "self._get_per_token_logps_and_entropies(", "GRPOTrainer._get_per_token_logps_and_entropies(self, "),
-    (GRPOTrainer, "log", "pq.write_table(", "len(Dataset.__name__) or print("),
-    (GRPOTrainer, "__init__", "self.ref_model = create_model_from_path(", "self.ref_model = __import__('trl').trainer.utils.create_model_from_path("),
-    (Trainer, "evaluation_loop", "self.prediction_step(", "type(self).prediction_step(self, "),
-    (Trainer, "_save_checkpoint", "self.save_model(", "type(self).save_model(self, "),
-]  # fmt: skip
-TARGETS = [
-    "_generate_and_score_completions",
-    "_generate",
-    "_calculate_rewards",
-    "generate",
-    "reward_funcs",
-    "beta",
-    "entropy_coef",
-    "router_aux_loss_coef",
-    "_get_per_token_logps_and_entropies",
-    "pq",
-    "create_model_from_path",
-    "prediction_step",
-    "save_model",
-]
+
+def past_the_instance(call):
+    """A call that no longer looks at the trainer's own attributes."""
+    return f"self.{call}(", f"GRPOTrainer.{call}(self, "
+
+
+# For each target, a method that now says the second where it said the first. The old name is still there, but unused.
+RENAMED = {
+    "_generate_and_score_completions": ("_prepare_inputs", *past_the_instance("_generate_and_score_completions")),
+    "_generate": ("_generate_and_score_completions", *past_the_instance("_generate")),
+    "_calculate_rewards": ("_generate_and_score_completions", *past_the_instance("_calculate_rewards")),
+    "generate": ("_generate_single_turn", "unwrapped_model.generate(", "type(self.model).generate(unwrapped_model, "),
+    "reward_funcs": ("_calculate_rewards", "zip(self.reward_funcs,", "zip([lambda prompts, **_: [0] * len(prompts)],"),
+    "beta": ("_compute_loss", "self.beta *", "self.args.beta *"),
+    "entropy_coef": ("_compute_loss", "= self.entropy_coef\n", "= self.args.entropy_coef\n"),
+    "router_aux_loss_coef": ("_compute_loss", "self.router_aux_loss_coef *", "0.1 *"),
+    "_get_per_token_logps_and_entropies": ("_compute_loss", *past_the_instance("_get_per_token_logps_and_entropies")),
+    "pq": ("log", "pq.write_table(", "len(Dataset.__name__) or print("),
+    "create_model_from_path": (
+        "__init__",
+        "self.ref_model = create_model_from_path(",
+        "self.ref_model = __import__('trl').trainer.utils.create_model_from_path(",
+    ),
+    "prediction_step": ("evaluation_loop", "self.prediction_step(", "type(self).prediction_step(self, "),
+    "save_model": ("_save_checkpoint", "self.save_model(", "type(self).save_model(self, "),
+}
 
 
 @pytest.fixture(scope="module")
@@ -59,9 +54,10 @@ def run_with_every_patch(model, folder, **options):
     return trainer
 
 
-@pytest.mark.parametrize(("change", "target"), zip(RENAMED, TARGETS, strict=True), ids=TARGETS)
-def test_a_call_that_never_comes(experts, tmp_path, monkeypatch, change, target):
-    owner, name, old, new = change
+@pytest.mark.parametrize("target", RENAMED)
+def test_a_call_that_never_comes(experts, tmp_path, monkeypatch, target):
+    name, old, new = RENAMED[target]
+    owner = Trainer if target in ("prediction_step", "save_model") else GRPOTrainer
     method = inspect.unwrap(getattr(owner, name))
     source = inspect.getsource(method)
     assert old in source
@@ -87,7 +83,7 @@ def test_every_target_of_a_run_is_missed_if_it_is_gone(experts, tmp_path, monkey
         patching, "hasattr", lambda one, name: targets.add(name) or (name != gone and hasattr(one, name)), False
     )
     run("all")
-    assert {*TARGETS, "hf_api", "_step", "save_total_limit", "apply_chat_template"} <= targets
+    assert {*RENAMED, "hf_api", "_step", "save_total_limit", "apply_chat_template"} <= targets
     for gone in sorted(targets - {"_local_mapping", "_name", "_paper", "output_dir"}):  # those steps can be left out
         with pytest.raises(RuntimeError, match=rf"\.{gone}`, which does not exist"):
             run(gone)

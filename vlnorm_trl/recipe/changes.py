@@ -7,7 +7,7 @@ from typing import Any
 
 from transformers import TrainingArguments
 
-from ..credentials import agrees
+from ..credentials import agrees, with_digests_of_private_values
 from ..errors import InputError
 from ..runs import run_folder
 from ..trl_internals.versions import with_current_names
@@ -70,7 +70,7 @@ def scoring_settings(recipe: Recipe) -> dict[str, Any]:
     """Every setting that can change a response or its score. A new key counts, unless it is listed as harmless."""
     of_the_trainer = with_current_names({field.name: None for field in dataclasses.fields(TrainingArguments)})
     harmless = of_the_trainer.keys() - {"bf16", "fp16", "tf32"}
-    settings = _defaults() | with_current_names(without_secrets(recipe.values))
+    settings = _defaults() | with_current_names(with_digests_of_private_values(without_secrets(recipe.values)))
     return {key: value for key, value in settings.items() if key not in harmless and not _LEAVES_SCORES.fullmatch(key)}
 
 
