@@ -2,7 +2,7 @@
 
 Changing the order of a sum would not do. A device may pick the same kernel for both orders, and then shows no rounding.
 So the embeddings are moved in their last bit. Every later operation then rounds differently, as under another kernel.
-docs/precision.md has the measurements behind the limits here.
+benchmarks/README.md has the measurements behind the limits here.
 """
 
 import math

@@ -83,7 +83,7 @@ def test_it_trains_and_saves(tiny, tmp_path, model, adapter, beta):
             print(f"GRPOTrainer trains this, where we raise {ours!r}")
         return
     assert list(tmp_path.glob("VLNormGRPOTrainer/checkpoint-1/*.safetensors"))
-    can_copy_the_start = adapter != "random, biases"  # PEFT allows only one adapter with biases
+    can_copy_the_start = adapter not in ("random, biases", "prompt tuning")  # PEFT allows no second adapter of these
     assert not (beta and can_copy_the_start) or logged(trainer, "kl")[0] < 1e-4
 
 
@@ -120,6 +120,7 @@ def test_an_end_token_is_no_tag(tiny, tmp_path):
     words, model = tokenizer(), load(tiny)
     words.add_special_tokens({"bos_token": "<s>", "additional_special_tokens": ["</s>"]})
     ids = [*words("42")["input_ids"], words.convert_tokens_to_ids("</s>")]
+    model.resize_token_embeddings(len(words), mean_resizing=False)
     model.generation_config.eos_token_id = [END, ids[-1]]
     rollout = {"prompt_ids": [[5]] * 4, "completion_ids": [ids] * 4, "logprobs": None}
     trainer = trainer_for(model, tmp_path, extras={"processing_class": words, "rollout_func": lambda *_: rollout})

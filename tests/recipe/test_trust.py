@@ -11,6 +11,7 @@ import yaml
 from projects import project
 
 from vlnorm_trl.errors import InputError
+from vlnorm_trl.recipe import trust, trust_records
 from vlnorm_trl.recipe.settings import recipe_values
 from vlnorm_trl.shipped import model_path
 
@@ -205,3 +206,15 @@ def test_a_moved_project_finds_its_code(vlnorm, tmp_path, monkeypatch):
     del sys.modules["mine"]
     assert vlnorm("eval", "--model", "run")[0] == 0
     assert sys.modules["mine"].__file__ == str(other_disk / "configs/mine.py")
+
+
+def test_a_record_of_an_earlier_release_still_matches(vlnorm):
+    keys = (
+        "trainer_class callbacks tools environment_factory rollout_func reward_funcs model_init_kwargs "
+        "vllm_engine_kwargs generation_kwargs attn_implementation trust_remote_code env code_folders deepspeed "
+        "log_completions_hub_repo torch_compile_backend"
+    )
+    stored = {"reward_funcs": ["earlier.reward"]}
+    trust_records.add(dict.fromkeys(keys.split()) | stored)
+    assert trust.is_recorded(stored)
+    assert not trust.is_recorded(stored | {"compute_metrics": "theirs.metrics"})

@@ -56,7 +56,12 @@ def variance_report(sample: SampledResponses, shape: BatchShape, setting: dict[s
         kind="variance",
         title=f"Gradient variance of {setting['model']}",
         findings=findings(result),
-        tables=[_methods_table(result), Table("Setting", ("name", "value"), list(setting.items()))],
+        tables=[
+            _exponents_table(result),
+            _methods_table(result),
+            Table("Setting", ("name", "value"), list(setting.items())),
+        ],
+        printed_tables=2,
         figures=_length_figures(sample, shape, result) | _alpha_figures(result),
         numbers={
             "setting": setting,
@@ -68,6 +73,19 @@ def variance_report(sample: SampledResponses, shape: BatchShape, setting: dict[s
             "deviations": deviations.tolist(),
         },
     )
+
+
+def _exponents_table(result: Result) -> Table:
+    quantities = [
+        ("gradient noise", result["noise_exponent"], 1),
+        ("the squared advantage", result["advantage_exponent"], 0),
+        ("the squared deviation", result["exponent"], 1),
+    ]
+    rows = [
+        [name, "power {value:.2f} ({low:.2f} to {high:.2f})".format(**fit) if fit else "unknown", assumed]
+        for name, fit, assumed in quantities
+    ]
+    return Table("Growth with length", ("quantity", "measured", "the paper assumes"), rows)
 
 
 def _methods_table(result: Result) -> Table:

@@ -19,7 +19,7 @@ from .tensors import PROBE_TOKENS, logits_of
 RECORD_FILE = "vlnorm_adapter.json"
 TOKENS_PER_POSITION = 8
 # Another device may quantize a few weights or scales to the neighbouring value, which no probe on one device can
-# measure. Quantizing every scale is a bound for that, and docs/precision.md gives its margin.
+# measure. Quantizing every scale is a bound for that, and benchmarks/README.md gives its margin.
 ALLOWED_WHEN_QUANTIZED = 0.1
 
 

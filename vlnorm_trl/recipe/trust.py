@@ -186,7 +186,10 @@ def _folder_of(path: Path) -> Path:
 
 def _facts_of_code(stored: Mapping[str, Any]) -> Any:
     # Any key may decide where a value from the environment is sent, so then all of them must match.
-    return dict(stored) if references_in(stored) else {key: stored.get(key) or None for key in _RECORDED}
+    if references_in(stored):
+        return dict(stored)
+    # Earlier records lack `compute_metrics`, and must still match.
+    return {key: stored.get(key) or None for key in _RECORDED if key != "compute_metrics" or stored.get(key)}
 
 
 def _facts_of_recipe(file: Path, written: Mapping[str, Any]) -> Any:

@@ -1,4 +1,4 @@
-"""A scored response, and the check of what a reward function returns."""
+"""A scored response."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,7 @@
 """Notice a sampler that does not draw from the policy, such as a vLLM with stale weights.
 
 A token's surprise is −log p. For tokens that the policy really drew, the mean surprise equals the mean entropy. The
-loss computes both, so their difference costs nothing. docs/precision.md has the margins of the limits here.
+loss computes both, so their difference costs nothing. benchmarks/README.md has the margins of the limits here.
 """
 
 import math

@@ -88,7 +88,7 @@ class Scorer:
                 self._ranks.raise_on_all_ranks(error)
             raise
         after = _data_in(state or {})
-        self.override_keeps_rewards |= list(map(id, before)) != list(map(id, after))
+        self.override_keeps_rewards |= sorted(map(id, before)) != sorted(map(id, after))
         if rewards.isinf().any():
             self._ranks.raise_on_all_ranks(InputError("`_calculate_rewards` returned a reward that is not finite."))
         return rewards
