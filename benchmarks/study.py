@@ -25,6 +25,7 @@ from vlnorm_trl.analysis.methods import method_name
 from vlnorm_trl.analysis.runs import Run, find_runs
 from vlnorm_trl.analysis.summary import difference, spread, summarize_run
 from vlnorm_trl.cli import main as vlnorm
+from vlnorm_trl.publishing.curves import curve_of, figure_of
 from vlnorm_trl.runs.console import print_table
 from vlnorm_trl.runs.history import evaluations
 
@@ -117,8 +118,11 @@ def draw() -> None:
 
     plots.score_against("learning rate", finals, "final Avg@8").savefig(IMAGES / "study_final.png", dpi=110)
     for rate in rates:
-        if figure := plots.curves({name: own[rate] for name, own in runs.items()}, "eval_avg@8", f"Avg@8 at {rate:g}"):
-            figure.savefig(IMAGES / f"study_{rate:g}.png", dpi=110)
+        lines = {
+            name: [point for run in own[rate] for point in curve_of(run.history, "eval_avg@8")]
+            for name, own in runs.items()
+        }
+        figure_of({f"Avg@8 at {rate:g}": lines}).savefig(IMAGES / f"study_{rate:g}.png", dpi=110)
 
 
 if __name__ == "__main__":

@@ -123,7 +123,7 @@ def test_gives_an_answer_without_any_reward():
     sample = small_world()
     sample.rewards.fill_(0.1)  # the mean of these is not exactly 0.1
     report = report_on(sample)
-    numbers, table = report.numbers, report.tables[0]
+    numbers, table = report.numbers, report.tables[1]
     assert numbers["noise_exponent"]["low"] < 1 < numbers["noise_exponent"]["high"]
     assert (numbers["exponent"], numbers["advantage_exponent"], numbers["suggested_alpha"]) == (None, None, 1)
     picks = torch.randint(256, (4000, 64), generator=torch.Generator().manual_seed(0))
@@ -145,7 +145,7 @@ def test_a_few_solved_responses_do_not_decide_the_noise_exponent():
     assert report.numbers["advantage_exponent"]["value"] < -0.5
     assert report.numbers["exponent"]["value"] < 0.5
     assert "cannot tell the bias" in report.findings[0]
-    assert "saved, with advantages" not in report.tables[0].header
+    assert "saved, with advantages" not in report.tables[1].header
 
 
 def test_suggests_equal_weights_where_noise_does_not_grow():

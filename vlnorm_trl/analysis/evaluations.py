@@ -69,11 +69,10 @@ def read_evaluation(path: Path) -> Evaluation:
             by_question[str(response["set"]), response["question"]].append(response)
     except (OSError, TypeError, ValueError) as error:
         raise InputError(f"{file} is not as `vlnorm eval` wrote it: {first_line(error)}") from error
-    with_repeats = defaultdict(list)
+    with_repeats: dict[tuple[str, str], list[Response]] = defaultdict(list)
     for (set_name, _), responses in by_question.items():
-        identity = responses[0].get("fingerprint") or _digest_of_prompt(responses[0]) + repr(
-            responses[0].get("columns")
-        )
+        first = responses[0]
+        identity = first.get("fingerprint") or _digest_of_prompt(first) + repr(first.get("columns"))
         with_repeats[set_name, identity] += [response for response in responses if response["score"] is not None]
     questions = [Question(set_name, responses) for (set_name, _), responses in with_repeats.items() if responses]
     if not questions:
@@ -93,7 +92,7 @@ def evaluation_of_run(run: Path, step: int) -> Evaluation | None:
         sets = next(entry["sets"] for entry in map(json.loads, lines) if entry["step"] == step)
     except (OSError, StopIteration, ValueError):
         return None
-    responses = defaultdict(list)
+    responses: dict[tuple[str, str], list[Response]] = defaultdict(list)
     for name, by_key in sets.items():
         for key, scores in by_key.items():
             digest = key.partition("-")[0]

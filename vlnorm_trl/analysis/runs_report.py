@@ -209,7 +209,7 @@ def _course_table(summaries: dict[str, Any], k: int, goals: Mapping[str, float |
 def _own_scores_table(methods: Methods, k: int) -> list[Table]:
     """The last values from `compute_metrics` and `eval_group_by`, if any run has some."""
     last = {name: [evaluations(run.history)[-1] for run in runs] for name, runs in methods.items()}
-    labels = {}
+    labels: dict[str, str] = {}
     for entry in (entry for entries in last.values() for entry in entries):
         labels |= {key: key.removeprefix("eval_") for key in users_keys(entry)}
         labels |= {key: f"Avg@{k} of {name}" for name, key in group_keys(entry).items()}

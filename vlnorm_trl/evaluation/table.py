@@ -76,7 +76,7 @@ def _mean_and_deviation(values: Sequence[float | None]) -> tuple[float, float]:
 
 def scores_by_group(table: Sequence[Row], column: str | None, k: int) -> Metrics:
     """Avg@k for each value of `column`. Rows of a set that lacks the column are in no group."""
-    groups = defaultdict(list)
+    groups: dict[str, list[Row]] = defaultdict(list)
     for start in range(0, len(table), k):
         if column in table[start]["columns"]:
             groups[group_name(table[start]["columns"][column])] += table[start : start + k]

@@ -44,7 +44,7 @@ def tree_inputs(
         keys[block, : len(of_block)], key_ends[block, : len(of_block)] = of_block, ends[of_block]
 
     input_ids, position_ids = to_device(numpy.stack([tokens, positions]), device)[:, None]
-    on_device = to_device(numpy.stack([keys, key_ends]), device)
+    keys_on_device, ends_on_device = to_device(numpy.stack([keys, key_ends]), device)
     masks_made = 0
 
     def make_mask(mask_function: Callable[..., Any], dtype: torch.dtype, **options: Any) -> BlockMask:
@@ -52,7 +52,7 @@ def tree_inputs(
         if options.get("use_vmap"):
             raise NotImplementedError("The model adds a rule of its own to the attention mask.")
         masks_made += 1
-        return _block_mask(*on_device, position_ids[0], mask_function, dtype)
+        return _block_mask(keys_on_device, ends_on_device, position_ids[0], mask_function, dtype)
 
     wrap_sdpa(_attend)
     with masks_made_by(make_mask):

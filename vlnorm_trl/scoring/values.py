@@ -14,7 +14,7 @@ _LARGEST = torch.finfo(torch.float32).max
 def checked_values(name: str, rewards: Any, expected: int) -> list[Any]:
     # A dict or a set would be read by its keys, in an order that is not the completions'.
     is_a_sequence = isinstance(rewards, Iterable) and not isinstance(rewards, Mapping | Set | str | bytes)
-    values = list(rewards) if is_a_sequence and getattr(rewards, "ndim", 1) else None
+    values = list(rewards) if is_a_sequence and getattr(rewards, "ndim", 1) > 0 else None
     if values is None or len(values) != expected:
         got = f"{rewards!r:.80}" if values is None else f"{len(values)} values"
         raise InputError(
