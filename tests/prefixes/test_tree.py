@@ -34,7 +34,7 @@ def test_each_distinct_prefix_is_one_node_that_sees_its_own_beginning(rows):
     st.integers(1, 4),
     st.integers(1, 4000),
 )
-def test_a_plan_holds_each_row_once_within_the_budget(system, groups, ranks, budget):
+def test_a_plan_holds_each_row_once_and_needs_no_more_memory_than_without_sharing(system, groups, ranks, budget):
     prompts = [[7] * system + [100 + n] * size for n, (size, responses) in enumerate(groups) for _ in responses]
     responses = [length for _, lengths in groups for length in lengths]
     rows = [prompt + [1000 + n] * length for n, (prompt, length) in enumerate(zip(prompts, responses, strict=True))]
@@ -43,9 +43,10 @@ def test_a_plan_holds_each_row_once_within_the_budget(system, groups, ranks, bud
     shares = [share.tolist() for by_rank in plan for share in by_rank]
     assert sorted(row for share in shares for row in share) == list(range(len(rows)))
     assert all(len(by_rank) == ranks for by_rank in plan)
+    unshared = [len(first) * lengths[first].max() for first, *_ in plan_micro_batches(lengths, ranks, budget)]
     for share in (share for share in shares if len(share) > 1):
         nodes = len(build_tree([numpy.array(rows[row]) for row in share]).tokens)
-        assert COST(len(share), int(lengths[share].max()), nodes).memory <= budget
+        assert COST(len(share), int(lengths[share].max()), nodes).memory <= max(unshared)
 
 
 def test_groups_stay_together_and_are_spread_over_the_ranks():

@@ -43,15 +43,17 @@ def plan_with_prefixes(
 ) -> Plan:
     """Like `plan_micro_batches`, but rows whose prompts begin alike stay together, if that takes less time.
 
-    A prefix then counts once towards the budget. `cost` takes a micro-batch's rows, longest row and distinct tokens.
+    A prefix then counts once, and no micro-batch is larger than the largest without sharing. So a step that fits in
+    memory without it still fits. `cost` takes a micro-batch's rows, longest row and distinct tokens.
     """
     by_length = plan_micro_batches(lengths, ranks, token_budget)
     if not prompts:
         return by_length
+    sizes_by_length = [len(first) * int(lengths[first[0]]) for first, *_ in by_length]
     rows = _RowsInTreeOrder(prompts, lengths.tolist(), cost)
-    shares = rows.cut(token_budget)
+    shares = rows.cut(max(sizes_by_length))
     if ranks > 1:  # all ranks take part in each micro-batch, so the rows are spread over as many as there must be
-        room, too_small, enough = -(-len(shares) // ranks) * ranks, 0.0, float(token_budget)
+        room, too_small, enough = -(-len(shares) // ranks) * ranks, 0.0, float(max(sizes_by_length))
         for _ in range(BALANCING_ROUNDS):
             budget = (too_small + enough) / 2
             if len(smaller := rows.cut(budget)) <= room:
@@ -61,7 +63,7 @@ def plan_with_prefixes(
     shares.sort(key=lambda share: -rows.cost(share).time)
     # A micro-batch takes as long as its first share, which is its largest.
     time = sum(rows.cost(share).time for share in shares[::ranks])
-    if time >= sum(len(first) * int(lengths[first[0]]) for first, *_ in by_length):
+    if time >= sum(sizes_by_length):
         return by_length
     shares += [range(0)] * (-len(shares) % ranks)
     numbers = [torch.tensor(rows.order[share.start : share.stop], dtype=torch.long) for share in shares]
