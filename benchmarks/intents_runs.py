@@ -23,7 +23,7 @@ RECIPE = "intents"
 TARGET = 0.85
 # For each run, whether our trainer makes it, and its seed.
 RUNS = {"trl-42": (False, 42), "ours-42": (True, 42), "ours-43": (True, 43), "ours-44": (True, 44)}
-STEPS_BETWEEN_CHECKPOINTS = 2
+STEPS_BETWEEN_CHECKPOINTS = 4
 SECONDS_FILE = "cpu_seconds.json"
 
 

@@ -39,6 +39,7 @@ RELEASES = [
     Release("3b86ff1", stops_on_a_signal=True),
     Release("3b86ff1", trl="1.16.0", stops_on_a_signal=True),
     Release("63640ce", stops_on_a_signal=True, notes_drawn_questions=True),
+    Release("88312c0", stops_on_a_signal=True, notes_drawn_questions=True),
 ]
 SCENARIOS: dict[str, dict[str, Any]] = {
     "plain": {},

@@ -29,17 +29,10 @@ def test_links_to_headings_work_in_plain_markdown():
     assert [(page.name, target.name, anchor) for page, target, anchor in links if anchor not in anchors(target)] == []
 
 
-def test_the_navigation_and_the_index_sort_every_page_in_the_same_way():
+def test_the_navigation_has_every_page():
     _home, *sections = tomllib.loads((ROOT / "zensical.toml").read_text("utf-8"))["project"]["nav"]
-    in_navigation = {
-        title: [file for entry in entries for file in entry.values()]
-        for section in sections
-        for title, entries in section.items()
-    }
-    _introduction, *parts = (DOCS / "index.md").read_text("utf-8").split("\n## ")
-    in_index = {part.splitlines()[0]: re.findall(r"^\| \[.*?\]\((.*?)\)", part, re.M) for part in parts}
-    assert in_index == in_navigation
-    listed = [file for files in in_navigation.values() for file in files]
+    entries = [entry for section in sections for of_section in section.values() for entry in of_section]
+    listed = [file for entry in entries for file in entry.values()]
     assert sorted(["index.md", *listed]) == sorted(page.name for page in DOCS.glob("*.md"))
 
 

@@ -55,6 +55,7 @@ def enumerable_sample(responses, seed=0):
     return SampledResponses(SCORES[picks].float(), torch.tensor(LENGTHS)[picks].float(), torch.tensor(REWARDS)[picks])
 
 
+@pytest.mark.slow
 def test_recovers_the_known_mean_and_variance_of_an_enumerable_policy():
     result = measure(enumerable_sample(2048), SHAPE, batches=12_000)
     rows, errors = {row["method"]: row for row in result["methods"]}, {}

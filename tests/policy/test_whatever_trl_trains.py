@@ -54,9 +54,9 @@ ADAPTERS = {
     "IA3": lambda: peft.IA3Config(task_type="CAUSAL_LM"),
     "prompt tuning": lambda: peft.PromptTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=2),
 }
-# `make test` has each way to load with and without LoRA, and each adapter on a loaded model.
+# `make test` has each way to load with LoRA, and each adapter on a loaded model.
 CROSSED = [
-    pytest.param(model, adapter, marks=[] if model == "loaded" or adapter in ("none", "LoRA") else pytest.mark.slow)
+    pytest.param(model, adapter, marks=[] if model == "loaded" or adapter == "LoRA" else pytest.mark.slow)
     for model, adapter in itertools.product(MODELS, ADAPTERS)
 ]
 

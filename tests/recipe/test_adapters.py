@@ -40,6 +40,7 @@ def wrapped_model():
 
 
 @pytest.mark.parametrize("kind", ["wrapped", "tied head", "quantized"])
+@pytest.mark.slow
 def test_eval_a_next_stage_and_merge_have_the_trained_logits(vlnorm, kind):
     options = {"lora_target_modules": ["q_proj", "embed_tokens"] if kind == "tied head" else ["q_proj", "up_proj"]}
     options |= {"model_name_or_path": wrapped_model()} if kind == "wrapped" else {"load_in_4bit": kind == "quantized"}

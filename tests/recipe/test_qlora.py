@@ -18,6 +18,7 @@ QUANTIZED = ["--model_name_or_path", "starter", "--max_completion_length", 100, 
 LORA = ["--use_peft", "--lora_target_modules", "all-linear", "--bf16"]
 
 
+@pytest.mark.slow
 def test_small_updates_reach_the_adapters_and_the_base_stays_quantized(vlnorm, small_run, caplog):
     options = [
         "--learning_rate",

@@ -22,6 +22,7 @@ PAPER = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RECIPES)
 def test_every_recipe_runs_a_step_with_tiny_parts(vlnorm, tiny, tmp_path, name):
     rows = [{"nums": [n, 2, 3], "target": n + 5, "problem": f"{n}+5?", "answer": n + 5} for n in range(8)]

@@ -48,6 +48,7 @@ def command(*arguments):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_signal_saves_the_step_and_the_run_ends_as_if_unbroken(vlnorm, hub, name, options):
     recipe = project(**SIGNALLED, **options)
     assert vlnorm("train", *recipe, "--output_dir", "whole")[0] == 0

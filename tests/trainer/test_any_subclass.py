@@ -110,6 +110,7 @@ def listed_after_ours(other):
     return type("Both", (VLNormGRPOTrainer, other), {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ["subclass", "listed after ours"])
 @pytest.mark.parametrize("name", OVERRIDDEN)
 def test_an_override_that_passes_the_call_on_changes_nothing(

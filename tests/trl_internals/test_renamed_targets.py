@@ -73,6 +73,7 @@ def test_a_call_that_never_comes(experts, tmp_path, monkeypatch, target):
         run_with_every_patch(experts, tmp_path)
 
 
+@pytest.mark.slow
 def test_every_target_of_a_run_is_missed_if_it_is_gone(experts, tmp_path, monkeypatch, hub):
     def run(folder):
         trainer = run_with_every_patch(experts, tmp_path / folder, hub_model_id="me/model", hub_token="hf_test")
