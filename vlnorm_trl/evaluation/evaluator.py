@@ -1,4 +1,4 @@
-"""Get an evaluation's rollouts out of the Trainer's loop. `evaluation.py` turns them into metrics."""
+"""Get an evaluation's rollouts out of the Trainer's loop. `table.py` turns them into metrics."""
 
 from collections import deque
 from collections.abc import Callable, Iterator

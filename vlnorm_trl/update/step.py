@@ -198,10 +198,8 @@ class Update:
         All ranks get equally many micro-batches, and at least one.
         """
         args = self._args
-        is_needed, mask = (
-            self._needed(batch, plan.has_kl),
-            torch.cat([batch["prompt_mask"], batch["completion_mask"]], 1),
-        )
+        is_needed = self._needed(batch, plan.has_kl)
+        mask = torch.cat([batch["prompt_mask"], batch["completion_mask"]], 1)
         columns = [*batches.used_widths(batch), batches.loss_lengths(batch), is_needed, mask.sum(1)]
         # In one read, since each stalls a GPU.
         facts = torch.cat([torch.stack(columns, 1).long(), batch["prompt_ids"]], 1).cpu()
