@@ -4,7 +4,7 @@
 # Usage: scripts/make_venv.sh FOLDER [TORCH_VERSION]
 set -euo pipefail
 venv=$1
-torch_version=${2:-2.13.0}
+torch_version=${2:-2.16.0}
 "${PYTHON:-python3}" -m venv "$venv"
 if ! nvidia-smi >/dev/null 2>&1 && ! "$venv/bin/pip" show --quiet torch 2>/dev/null; then
   # scripts/install.sh compiles the bytecode later, on all cores.

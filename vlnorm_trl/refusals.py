@@ -52,7 +52,12 @@ def check_enough_rows(args: VLNormGRPOConfig, rows: int, name: str) -> None:
         )
 
 
-def check_loaded_model(args: VLNormGRPOConfig, model: Any) -> None:
+def check_loaded_model(args: VLNormGRPOConfig, model: Any, parallelism: Any) -> None:
+    if parallelism is not None and parallelism.non_data_parallel_size > 1:
+        raise InputError(
+            "Tensor, context and sequence parallelism give several ranks the same responses, which the weights would "
+            "count more than once. Shard the model with ZeRO-3 or FSDP2 instead."
+        )
     if args.use_transformers_continuous_batching and (args.bf16 or args.fp16) and model.dtype == torch.float32:
         raise InputError(
             "`use_transformers_continuous_batching` with bf16 or fp16 would cast the float32 weights being "

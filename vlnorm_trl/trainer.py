@@ -62,10 +62,10 @@ from .sampling.sampler_check import SamplerCheck
 from .sampling.stop_rules import StopRules
 from .sampling.surprise import SurpriseMonitor
 from .sampling.texts import (
+    runs_by_start_token,
     still_thinking,
     turn_options,
     with_last_message_open,
-    with_one_start_token,
     with_special_tags,
 )
 from .sampling.vllm import engine_options
@@ -337,7 +337,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         self.compute_metrics: Any = compute_metrics or self.compute_metrics
         parts.ranks = ranks = Ranks(self.accelerator)
         self.__adjust_loaded_model(adapter_weights)
-        refusals.check_loaded_model(args, self.model)
+        refusals.check_loaded_model(args, self.model, self.accelerator.parallelism_config)
         parts.learning_checks = LearningChecks(args, self.accelerator, ranks, self._tokenizer)
         parts.saved_adapter = SavedAdapter(self.model, ranks, self._tokenizer)
         parts.prefix_sharing = PrefixSharing(self.model, args, self._is_vlm)
@@ -572,9 +572,7 @@ class VLNormGRPOTrainer(RunLifecycle):
     # 1. Sample
 
     def _generate(self, prompts: list[Any]) -> Any:
-        # The engine stays awake for all turns with tools. TRL's own tests call this on a trainer without `__init__`.
-        with self._vlnorm.sampler.awake() if hasattr(self, "_vlnorm") else nullcontext():
-            output = super()._generate(prompts)
+        output = super()._generate(prompts)
         rules = self.__stop_rules()
         if rules.go_beyond_trl:  # TRL has logged the responses that ended at a stop as truncated
             completions, tool_masks = output[1], output[2] or [None] * len(output[1])
@@ -586,10 +584,10 @@ class VLNormGRPOTrainer(RunLifecycle):
         return *output[:3], with_special_tags(output[3], output[1], self._tokenizer, self.eos_token_ids), *output[4:]
 
     def _tokenize_prompts(self, prompts: list[Any]) -> Any:
+        tokenize = super()._tokenize_prompts
         with swaps.rendering_with(self.processing_class, with_last_message_open):
-            prompt_ids, *others = super()._tokenize_prompts(prompts)
-        pairs = zip(prompts, prompt_ids, strict=True)
-        return [with_one_start_token(prompt, ids, self._tokenizer) for prompt, ids in pairs], *others
+            parts = [tokenize(run) for run in runs_by_start_token(prompts, self._tokenizer.bos_token)]
+        return [ids for prompt_ids, _ in parts for ids in prompt_ids], parts[0][1]  # only messages have images
 
     def _generate_single_turn(self, prompt_ids: list[Ids], *args: Any, **kwargs: Any) -> Any:
         self._vlnorm.learning_checks.check_overflow(self.model)
@@ -616,7 +614,7 @@ class VLNormGRPOTrainer(RunLifecycle):
         return ids, logprobs, candidates
 
     def __text_turn(self, prompt_ids: list[Ids], num_generations: int) -> Any:
-        return super()._generate_single_turn(prompt_ids, None, {}, num_generations)  # without images
+        return super()._generate_single_turn(prompt_ids, None, num_generations)  # without images
 
     def __stop_rules(self) -> StopRules:
         settings = getattr(getattr(self, "vllm_generation", self), "generation_kwargs", {})

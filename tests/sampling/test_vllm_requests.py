@@ -162,7 +162,7 @@ def test_check_does_not_compare_tool_output(engine, vlnorm):
         file.write(
             "def rollout(prompts, trainer):\n"
             "    prompts = trainer.processing_class(prompts)['input_ids']\n"
-            "    ids, logps, _ = trainer._generate_single_turn(prompts, None, {}, 1)\n"
+            "    ids, logps, _ = trainer._generate_single_turn(prompts, None, 1)\n"
             "    masks = [[1] * len(row) + [0] * 30 for row in ids]\n"
             "    ids, logps = [row + [57] * 30 for row in ids], [row + [0.0] * 30 for row in logps]\n"
             "    return {'prompt_ids': prompts, 'completion_ids': ids, 'logprobs': logps, 'env_mask': masks}\n"

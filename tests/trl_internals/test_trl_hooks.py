@@ -22,7 +22,7 @@ PARAMETERS = {
     "_get_eval_sampler": "eval_dataset",
     "_generate": "prompts",
     "_generate_and_score_completions": "inputs",
-    "_generate_single_turn": "prompt_ids images multimodal_fields num_generations has_tool_images",
+    "_generate_single_turn": "prompt_ids images num_generations",
     "_get_dataloader": "dataset description batch_size sampler_fn is_training dataloader_key",
     "_load_optimizer_and_scheduler": "checkpoint",
     "_issue_warnings_after_load": "load_result",
@@ -51,7 +51,6 @@ FIRST_PARAMETERS = {
 FIELDS = {
     GRPOTrainer: "_buffered_inputs _dist _entropy_bonus_enabled _is_vlm _last_loaded_step _logs _metrics _name _paper "
     "_pending_extra_logs _step _tag_names _tokenizer",
-    VLLMGeneration: "_llm_weights_sleeping",
 }
 # Behaviour that no signature shows.
 RELIED_ON = [
@@ -61,7 +60,7 @@ RELIED_ON = [
     (GRPOTrainer._generate_single_turn, "unwrapped_model.generate("),
     (GRPOTrainer._generate, ", ".join(Generated._fields).replace("completion,", "completions,")),
     (GRPOTrainer._generate_and_score_completions, 'self._logs["advantages"].extend(all_process_advantages'),
-    (GRPOTrainer._prepare_inputs, "self._buffered_inputs = ["),
+    (GRPOTrainer._prepare_inputs, "self._buffered_inputs = split_tensor_dict("),
     (GRPOTrainer._prepare_inputs, "if self._step % generate_every == 0 or self._buffered_inputs is None:"),
     (GRPOTrainer._generate_and_score_completions, '["frac_reward_zero_std"].append('),
     (GRPOTrainer.log, "pq.write_table("),
@@ -72,7 +71,7 @@ RELIED_ON = [
     (GRPOTrainer._generate_single_turn, "self.state.global_step != self._last_loaded_step"),
     (Trainer.evaluation_loop, "self.prediction_step("),
     (GRPOTrainer.training_step, "self._step += 1"),
-    (VLLMGeneration.generate, "if self.enable_sleep_mode: self.llm.sleep(level=2) self._llm_weights_sleeping = True"),
+    (GRPOTrainer._generate, "self.vllm_generation.sleep()"),
     (VLLMGeneration._init_vllm, "self.llm = LLM("),
     (Trainer._run_epoch, '"sync_each_batch"'),
     (Trainer._inner_training_loop, "epoch=epoch"),

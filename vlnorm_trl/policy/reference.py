@@ -14,6 +14,7 @@ import torch
 from accelerate import PartialState
 from accelerate.utils import broadcast, gather_object, is_peft_model
 from torch.distributed.tensor import DTensor
+from trl.trainer.utils import is_adapter_zero_initialized
 
 from ..errors import stepping_aside
 from ..ranks import is_sharded
@@ -32,8 +33,7 @@ def made_from(policy: Any, has_kl: bool, gets_an_adapter: bool, is_trls_init: bo
         yield
     elif is_peft_model(policy):
         _drop_reference_adapter(policy)  # an earlier trainer's
-        with swaps.reference_adapter_added_with(policy, _without_initialization):
-            yield
+        yield
     else:
         is_trained = any(parameter.requires_grad for parameter in policy.parameters())
         with (
@@ -51,10 +51,11 @@ def match_reference_adapter(model: Any) -> None:
         return
     active, config = model.active_adapters[0], model.active_peft_config
     starts_as_the_base = getattr(config, "init_lora_weights", getattr(config, "init_weights", True)) in NEUTRAL_STARTS
+    if active != "default":  # the only one that TRL looks at, and copies if it has been trained
+        _drop_reference_adapter(model)
+        starts_as_the_base = starts_as_the_base and is_adapter_zero_initialized(model, active)
     if REFERENCE_ADAPTER not in model.peft_config and starts_as_the_base:
         return
-    if active != "default":  # TRL has copied that one
-        _drop_reference_adapter(model)
     if REFERENCE_ADAPTER not in model.peft_config:
         model.add_adapter(REFERENCE_ADAPTER, _without_initialization(config))
     parameters = dict(model.named_parameters())

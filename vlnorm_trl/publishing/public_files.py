@@ -23,7 +23,7 @@ from .model_card import CARD_FILE, public_card
 from .public_names import hub_model_id, public_recipe, without_local_paths
 
 # Checkpoints, and our locks and half-written files. The Trainer leaves out the same.
-_LEFT_OUT_PATHS = ("checkpoint-*", "_*", ".git/*", ".cache/*", "wandb/*")
+_LEFT_OUT_PATHS = ("checkpoint-*", "_*", ".git/*", ".cache/*", ".vllm_lora/*", "wandb/*")
 # These hold settings and paths in forms that cannot be cleaned, and no loader reads them.
 _LEFT_OUT_NAMES = ("training_args.bin", ".env", ".env.*", "*.env", "*.log", "*.out", "*.err", "*.tfevents.*")
 _MODELS_CONFIGS = ("config.json", "adapter_config.json", "tokenizer_config.json")

@@ -26,9 +26,7 @@ class Generated(NamedTuple):
         extra_fields (`None`):
             Always `None`. What a `rollout_func` adds is in the rollout's `row`.
         images (`list`):
-            The prompt's images.
-        tool_images (`list`):
-            The images that tools returned.
+            The prompt's images, and then those that tools returned.
     """
 
     prompt_ids: Any
@@ -39,7 +37,10 @@ class Generated(NamedTuple):
     sampling_mask: Any
     extra_fields: Any
     images: Any
-    tool_images: Any
+
+    @property
+    def tool_images(self) -> None:
+        """Always `None`, since TRL puts them into `images`."""
 
 
 @dataclass

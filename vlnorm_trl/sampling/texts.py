@@ -43,13 +43,10 @@ def with_last_message_open(apply_chat_template: Callable[..., Any], conversation
     return {"input_ids": [row["input_ids"][0] for row in rows]}
 
 
-def with_one_start_token(prompt: Any, ids: list[int], tokenizer: Any) -> list[int]:
-    """A rendered chat template may begin with the start token, and the tokenizer then adds its own."""
-    start = tokenizer.bos_token
-    begins_with_one = (
-        isinstance(prompt, str) and start and prompt.startswith(start) and not prompt.startswith(2 * start)
-    )
-    return ids[1:] if begins_with_one and list(ids[:2]) == [tokenizer.bos_token_id] * 2 else ids
+def runs_by_start_token(prompts: Sequence[Any], start: str | None) -> list[list[Any]]:
+    """Text prompts may or may not bring their own start token. TRL judges a whole call by its first prompt."""
+    runs = groupby(prompts, lambda prompt: bool(start and isinstance(prompt, str) and prompt.startswith(start)))
+    return [list(run) for _, run in runs]
 
 
 def with_special_tags(

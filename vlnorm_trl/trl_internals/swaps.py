@@ -165,14 +165,6 @@ def reference_loaded_by(load: Callable[[Callable[[], Any]], Any], is_required: b
     return next_call(grpo_trainer, "create_model_from_path", wrapper, is_required)
 
 
-def reference_adapter_added_with(model: Any, change_config: Callable[[Any], Any]) -> AbstractContextManager[Any]:
-    """TRL adds the adapter `ref` with the trained adapter's own config, and so runs its initialization again.
-
-    For some adapters it adds none, and `match_reference_adapter` then does.
-    """
-    return next_call(model, "add_adapter", lambda add, name, config: add(name, change_config(config)), False)
-
-
 @contextmanager
 def loaded_beforehand(updates: bool) -> Iterator[None]:
     """Silence two complaints about a model that a recipe has loaded itself.

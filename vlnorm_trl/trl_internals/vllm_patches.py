@@ -12,7 +12,7 @@ from transformers.integrations import deepspeed
 from trl.generation import vllm_generation
 from trl.import_utils import is_vllm_available
 
-from .patching import Wrapper, assign, next_call, patch_method, shadowed
+from .patching import Wrapper, next_call, patch_method, shadowed
 
 # vLLM's default for VLLM_MAX_COMPLETION_PROMPTS.
 MAX_PROMPTS_PER_REQUEST = 1024
@@ -93,20 +93,13 @@ def wrap_weight_syncs(generation: Any, wrapper: Wrapper) -> None:
 
 
 def wrap_engine_calls(generation: Any, wrapper: Wrapper) -> None:
-    """TRL gives its requests no seed, and sends the engine to sleep after each call."""
+    """TRL gives its requests no seed."""
     patch_method(generation.llm, "generate", wrapper)
 
 
-def keep_awake(generation: Any) -> None:
-    """Stop TRL from sending the engine to sleep when the current call returns."""
-    assign(generation, "enable_sleep_mode", False)
-
-
-def send_to_sleep(generation: Any) -> None:
-    """Undo `keep_awake`. TRL then knows that the engine needs its weights again."""
-    generation.llm.sleep(level=2)
-    assign(generation, "enable_sleep_mode", True)
-    assign(generation, "_llm_weights_sleeping", True)
+def wrap_sleep(generation: Any, wrapper: Wrapper) -> None:
+    """TRL sends the engine to sleep after each batch, and so after each round of dynamic sampling."""
+    patch_method(generation, "sleep", wrapper)
 
 
 class _FirstDtypeWarning(logging.Filter):

@@ -119,7 +119,7 @@ class WatchedBatch(dict[str, torch.Tensor]):
         return super().__getitem__(key)
 
     def get(self, key: str, default: Any = None) -> Any:
-        return self[key] if key in self else default  # noqa: SIM401 (this is `get`)
+        return self[key] if key in self else default
 
     def pop(self, key: str, *default: Any) -> Any:
         self.were_weights_read |= key == WEIGHTS

@@ -46,6 +46,8 @@ class Engine:
         self._moment = moment
         self._calls: Counter[tuple[int, bool]] = Counter()  # for each moment
         self._is_held_awake = False
+        self.sleep_if_awake: Callable[[], None] = generation.sleep  # TRL's own, which nothing holds back
+        vllm_patches.wrap_sleep(generation, self._sleep_unless_held)
         vllm_patches.wrap_weight_syncs(generation, self._sync_weights)
         if self.is_colocated:
             vllm_patches.wrap_engine_calls(generation, self._generate)
@@ -58,7 +60,7 @@ class Engine:
     @contextmanager
     def awake(self) -> Iterator[None]:
         """The first call in the block wakes the engine and gives it the weights. It sleeps again only at the end."""
-        if self._is_held_awake or not (self.is_colocated and self.generation.enable_sleep_mode):
+        if self._is_held_awake:
             yield
             return
         self._is_held_awake = True
@@ -68,9 +70,9 @@ class Engine:
             self._is_held_awake = False
         self.sleep_if_awake()
 
-    def sleep_if_awake(self) -> None:
-        if self.is_colocated and self._args.vllm_enable_sleep_mode and not self.generation.enable_sleep_mode:
-            vllm_patches.send_to_sleep(self.generation)
+    def _sleep_unless_held(self, sleep: Callable[[], None]) -> None:
+        if not self._is_held_awake:
+            sleep()
 
     # Seeds
 
@@ -102,8 +104,6 @@ class Engine:
 
     def _generate(self, generate: Callable[..., Any], prompts: Any, sampling_params: Any = None, **kwargs: Any) -> Any:
         """Every call of the colocated engine comes through here, those of a `rollout_func` too."""
-        if self._is_held_awake:
-            vllm_patches.keep_awake(self.generation)
         lacks_seeds = isinstance(prompts, list) and getattr(sampling_params, "seed", 0) is None
         if lacks_seeds:
             sampling_params = self.seeded_requests(sampling_params, [len(prompts)])
