@@ -10,5 +10,5 @@ if ! nvidia-smi >/dev/null 2>&1 && ! "$venv/bin/pip" show --quiet torch 2>/dev/n
   # scripts/install.sh compiles the bytecode later, on all cores.
   "$venv/bin/pip" install --quiet --no-compile ${TORCH_INDEX_URL:+--extra-index-url "$TORCH_INDEX_URL"} \
     "torch==$torch_version+cpu" 2>/dev/null ||
-    echo "pip found no CPU build of torch (see TORCH_INDEX_URL in the README). Taking the default build."
+    echo "pip found no CPU build of torch (see TORCH_INDEX_URL in CONTRIBUTING.md). Taking the default build."
 fi

@@ -11,7 +11,7 @@ from mock_hub import MockHub
 
 # Set before huggingface_hub is imported, so that no test can reach the real Hub or a real token.
 _HUB, _HOME = MockHub(), tempfile.TemporaryDirectory()
-for _name in ("HF_TOKEN", "HUGGING_FACE_HUB_TOKEN", "HF_TOKEN_PATH", "HF_HUB_OFFLINE"):
+for _name in ("HF_TOKEN", "HUGGING_FACE_HUB_TOKEN", "HF_TOKEN_PATH", "HF_HUB_OFFLINE", "HF_HUB_ETAG_TIMEOUT"):
     os.environ.pop(_name, None)
 os.environ |= {
     "HF_ENDPOINT": _HUB.url,

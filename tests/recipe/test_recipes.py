@@ -141,7 +141,7 @@ generation_kwargs: {min_p: 1e-2, do_sample: yes}
         ("prompt_template: {nums}={target}", "put quotes"),
         ("prompt_template: '{nums}'", "lacks {target}"),
         ("per_device_train_batch_size: 7", "does not divide"),
-        ("num_generations: 7", "must be divisible by num_generations"),
+        ("num_generations: 7", "must be divisible by `num_generations`"),
         ("dataset_name: missing.jsonl", "missing.jsonl does not exist"),
         ("dataset_name: owner/absent", "the Hub did not give it"),
         ("dataset_train_split: train[:3]", "has 3 training rows"),

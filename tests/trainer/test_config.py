@@ -1,9 +1,13 @@
+from contextlib import nullcontext
+
 import pytest
+from accelerate import ParallelismConfig
 from harness import first_token, make_trainer, questions
 from trl import GRPOConfig
 from trl.trainer import grpo_trainer
 
-from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer
+from vlnorm_trl import VLNormGRPOConfig, VLNormGRPOTrainer, refusals
+from vlnorm_trl.errors import InputError
 
 
 def config(**options):
@@ -43,6 +47,13 @@ def test_aggregation_follows_a_trl_loss_type_and_survives_a_round_trip(options, 
 def test_refusals_give_the_reason(options, cause):
     with pytest.raises(ValueError, match=cause):
         config(**options)
+
+
+@pytest.mark.parametrize("kind", ["tp_size", "cp_size", "dp_shard_size"])
+def test_ranks_may_not_hold_the_same_responses(tiny, tmp_path, kind):
+    trainer = make_trainer(tiny, tmp_path)
+    with nullcontext() if kind == "dp_shard_size" else pytest.raises(InputError, match="more than once"):
+        refusals.check_loaded_model(trainer.args, trainer.model, ParallelismConfig(**{kind: 2}))
 
 
 def test_stock_config_is_refused(tiny):

@@ -372,9 +372,10 @@ def test_a_loss_written_anew_gets_vl_norm_from_the_batch_key(tiny, tmp_path, cap
     "options", [{}, {"scale_rewards": "batch"}, {"multi_objective_aggregation": "normalize_then_sum"}], ids=str
 )
 @pytest.mark.parametrize("value", [0.1, 100.7])
-def test_equal_rewards_give_no_advantage(tiny, tmp_path, value, options):
+def test_rewards_that_differ_only_by_rounding_give_no_advantage(tiny, tmp_path, value, options):
     sizes = {"num_generations": 12, "per_device_train_batch_size": 12}
-    constant = {"reward_funcs": lambda completions, **kwargs: [value] * len(completions)}
+    rounded_apart = [value, float(torch.tensor(value).nextafter(torch.tensor(0.0)))]
+    constant = {"reward_funcs": lambda completions, **kwargs: rounded_apart * (len(completions) // 2)}
     assert update_of(make_trainer(tiny, tmp_path, None, GRPOTrainer, extras=constant, **sizes)).any()
     trainer = make_trainer(tiny, tmp_path, extras=constant, **sizes, **options)
     assert not update_of(trainer).any()

@@ -41,9 +41,7 @@ class PromptLoading:
         return loader
 
     def start_epoch(self, epoch: int) -> None:
-        """Make TRL's order a function of the epoch. Its sampler would repeat the first epoch's on resuming."""
-        self._epoch, sampler = epoch, self.index_sampler
-        if getattr(sampler, "generator", None) is not None and getattr(sampler, "seed", None) is not None:
-            sampler.generator.manual_seed(sampler.seed)
-            for _ in range(epoch):
-                next(iter(sampler), None)
+        """TRL's order follows from the epoch. A data loader that is sharded over ranks may not pass that on."""
+        self._epoch = epoch
+        if hasattr(self.index_sampler, "set_epoch"):
+            self.index_sampler.set_epoch(epoch)

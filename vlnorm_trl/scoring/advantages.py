@@ -12,7 +12,7 @@ from ..scores import uniform_groups
 
 
 def has_no_signal(rewards: torch.Tensor, weights: torch.Tensor, group_size: int, are_summed: bool) -> torch.Tensor:
-    """For each response, whether its group's rewards are equal. TRL's mean of such rewards may be off by rounding."""
+    """For each response, whether its group's rewards are equal to within rounding. TRL asks for exact equality."""
     by_group = (rewards * weights).view(-1, group_size, rewards.shape[1])
     return uniform_groups(by_group, are_summed).repeat_interleave(group_size)
 
