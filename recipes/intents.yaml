@@ -14,8 +14,8 @@ prompt_template:
       weather: ask about the weather or the forecast
       music: play a song, an album or an artist
       rating: give a book a rating, in stars or points
-      search: find a book, a show, a game or another creative work
-      cinema: find out which movies are showing, where and when
+      search: find a book, a show, a game or another work by its title
+      cinema: ask for movie times, movie schedules, or what is playing at a theatre
   - {role: user, content: Put this track on my morning run playlist}
   - {role: assistant, content: playlist}
   - {role: user, content: Reserve a table for four at an Italian place tonight}
@@ -26,9 +26,14 @@ prompt_template:
   - {role: assistant, content: music}
   - {role: user, content: I give this novel three out of five stars}
   - {role: assistant, content: rating}
-  - {role: user, content: Look for the TV series called Northern Lights}
+  - {role: user, content: Find the TV show called Northern Lights}
   - {role: assistant, content: search}
-  - {role: user, content: "Which films are on at the nearest theatre at 8 pm?"}
+  - {role: user, content: Find movie schedules for the films playing nearby}
+  - {role: assistant, content: cinema}
+  # These two labels are easily confused. With one example of each, runs often gave one of them up.
+  - {role: user, content: Show me the novel The Long Road}
+  - {role: assistant, content: search}
+  - {role: user, content: "Is The Red River playing at the closest movie house?"}
   - {role: assistant, content: cinema}
   - {role: user, content: "{message}"}
 
@@ -41,8 +46,8 @@ lora_dropout: 0.0
 lora_target_modules: all-linear
 activation_checkpointing: false
 
-# Each optimizer step samples 8 responses to each of 8 prompts.
-num_generations: 8
+# Each optimizer step samples 4 responses to each of 16 prompts, so that most steps see most labels.
+num_generations: 4
 responses_per_step: 64
 per_device_train_batch_size: 8
 max_completion_length: 4
