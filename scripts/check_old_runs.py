@@ -3,7 +3,7 @@
     python scripts/check_old_runs.py [--scratch FOLDER]
 
 Each release is taken from git, and trains a few short runs that are interrupted inside a generation batch. That
-needs a clone with its history, and pip for TRL 1.16. With `--scratch`, those runs are kept for the next call.
+needs a clone with its history, and pip for their TRL. With `--scratch`, those runs are kept for the next call.
 """
 
 import argparse
@@ -24,13 +24,13 @@ ROOT = Path(__file__).resolve().parents[1]
 
 class Release(NamedTuple):
     commit: str
-    trl: str | None = None  # None for the installed version
+    trl: str = "1.20.0"
     stops_on_a_signal: bool = False  # and then stores the rest of the generation batch
     notes_drawn_questions: bool = False  # so a run that held nothing out can be evaluated on the others
 
     @property
     def name(self) -> str:
-        return f"{self.commit}-trl-{self.trl or 'installed'}"
+        return f"{self.commit}-trl-{self.trl}"
 
 
 RELEASES = [
@@ -90,9 +90,8 @@ def make_runs(release: Release, folder: Path) -> None:
     archive = subprocess.run(["git", "archive", release.commit], cwd=ROOT, capture_output=True, check=True).stdout
     subprocess.run(["tar", "-x", "-C", code], input=archive, check=True)
     (code / "rewards").rename(code / "vlnorm_rewards")
-    if release.trl:
-        install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", str(code)]
-        subprocess.run([*install, f"trl=={release.trl}"], check=True)
+    install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", str(code)]
+    subprocess.run([*install, f"trl=={release.trl}"], check=True)
     projects = [folder / name for name in SCENARIOS]
     for project in projects:
         project.mkdir()
