@@ -48,3 +48,8 @@ def test_help_and_version_import_nothing_heavy(arguments):
     imported = {line.split("|")[-1].strip() for line in log.splitlines()}
     assert "vlnorm_trl.cli" in imported
     assert not imported & {"torch", "transformers", "trl", "datasets", "numpy"}
+
+
+def test_looking_at_data_does_not_wait_for_transformers():
+    code = "import sys, vlnorm_trl.commands.data; sys.exit('transformers' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -17,7 +17,8 @@ from ..errors import InputError
 from ..recipe import trust
 from ..recipe.assembly import build_trainer
 from ..recipe.changes import changes_on_resuming
-from ..recipe.held_out import QuestionLog, QuestionRecord
+from ..recipe.held_out import QuestionRecord
+from ..recipe.question_log import QuestionLog
 from ..recipe.settings import Recipe, load_recipe
 from ..recipe.template_history import settle_fill_columns
 from ..runs import run_folder

@@ -27,9 +27,10 @@ from ..trainer import VLNormGRPOTrainer
 from ..trl_internals import swaps
 from . import code
 from .datasets import UNNAMED, RecipeData, prompt_limit
-from .held_out import QuestionLog, QuestionRecord
+from .held_out import QuestionRecord
 from .lineage import Lineage
 from .models import adapter_base, check_adapter_settings, load_model
+from .question_log import QuestionLog
 from .reward_columns import hand_over_columns
 from .rewards import load_rewards
 from .settings import Recipe, limit_vllm
