@@ -13,6 +13,7 @@ from accelerate import Accelerator
 from accelerate.logging import MultiProcessAdapter
 from accelerate.utils import gather_object
 from torch.distributed import distributed_c10d
+from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor
 
 from .errors import RunError, first_line
@@ -107,3 +108,10 @@ def is_sharded(model: torch.nn.Module) -> bool:
         isinstance(parameter, DTensor) or hasattr(parameter, "ds_id") or hasattr(parameter, "_fsdp_flattened")
         for parameter in model.parameters()
     )
+
+
+def reshard(model: torch.nn.Module) -> None:
+    """After a forward pass without a backward one, FSDP2 leaves some weights unsharded. TRL does not expect that."""
+    for module in model.modules():
+        if isinstance(module, FSDPModule):
+            module.reshard()

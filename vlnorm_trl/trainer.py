@@ -44,7 +44,7 @@ from .policy.saved_adapter import SavedAdapter
 from .prefixes.models import rope_limit
 from .prefixes.sharing import PrefixSharing
 from .publishing.publisher import Publisher
-from .ranks import Ranks
+from .ranks import Ranks, reshard
 from .runs import machine
 from .runs.checkpoints import Checkpoints
 from .runs.clock import Clock
@@ -459,6 +459,8 @@ class VLNormGRPOTrainer(RunLifecycle):
             else:
                 value = self.__unpacked_micro_step(model, inputs, num_items_in_batch)
         if self.accelerator.sync_gradients:
+            if self.args.sync_ref_model:  # TRL is about to mix the policy's shards into the reference's
+                reshard(self.ref_model)
             saved, tokens = map(sum, zip(*gather_object([parts.prefix_sharing.take_counts()]), strict=True))
             record(self._metrics["train"], parts.step_meter.take_metrics() | {"shared_tokens": saved / max(1, tokens)})
         return value

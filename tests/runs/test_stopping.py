@@ -128,7 +128,8 @@ def test_workers_end_when_their_launcher_is_killed(vlnorm):
         time.sleep(0.2)
     for process in left:
         process.kill()
-    assert (len(family), left) == (3, [])
+    assert len(family) >= 3, "accelerate and two workers, and any helpers of theirs"
+    assert left == []
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ OVERRIDDEN = sorted(
     name
     for cls in OUR_CLASSES
     for name, value in vars(cls).items()
-    if inspect.isfunction(value) and hasattr(GRPOTrainer, name)
+    if inspect.isfunction(value) and hasattr(GRPOTrainer, name) and name != "__annotate_func__"
 )
 NEED_THE_HUB = {"init_hf_repo", "push_to_hub", "_push_from_checkpoint", "_finish_current_push"}
 DOCUMENTED = {

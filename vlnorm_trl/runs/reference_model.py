@@ -11,8 +11,10 @@ from typing import Any
 import torch
 from safetensors import safe_open
 from safetensors.torch import save_file
-from torch.distributed.fsdp import FSDPModule, FullyShardedDataParallel
+from torch.distributed.fsdp import FullyShardedDataParallel
 from torch.distributed.tensor import DTensor, distribute_tensor
+
+from ..ranks import reshard
 
 # In a folder of its own, since vLLM would load every safetensors file beside the model's.
 WEIGHTS_FILE = "reference_model/weights.safetensors"
@@ -46,8 +48,7 @@ def load_on_all_ranks(model: torch.nn.Module, checkpoint: Path) -> None:
 
 def _gathered_parameters(model: torch.nn.Module, modifies: bool) -> Iterator[tuple[str, torch.nn.Parameter]]:
     """Each parameter in full while it is yielded, except under FSDP2, where it is a `DTensor`."""
-    if isinstance(model, FSDPModule):
-        model.reshard()  # a forward pass may have left temporary full copies in place of the shards
+    reshard(model)
     is_fsdp1 = bool(FullyShardedDataParallel.fsdp_modules(model))
     with FullyShardedDataParallel.summon_full_params(model, writeback=modifies) if is_fsdp1 else nullcontext():
         for name, parameter in model.named_parameters():

@@ -8,13 +8,12 @@ from contextlib import contextmanager
 from typing import Any
 
 from accelerate.utils.memory import clear_device_cache
-from torch.distributed.fsdp import FSDPModule
 from tqdm import tqdm
 from transformers import set_seed
 
 from ... import stages
 from ...config import VLNormGRPOConfig
-from ...ranks import Ranks
+from ...ranks import Ranks, reshard
 from ...trl_internals import vllm_patches
 
 
@@ -114,10 +113,7 @@ class Engine:
     # Weights
 
     def _sync_weights(self, sync_weights: Callable[[], None]) -> None:
-        # A forward pass without a backward one leaves some of FSDP2's weights unsharded, which TRL does not expect.
-        for module in self.generation.model.modules():
-            if isinstance(module, FSDPModule):
-                module.reshard()
+        reshard(self.generation.model)
         sync_weights()
 
     def shut_down(self) -> None:
