@@ -236,11 +236,7 @@ def test_the_rounds_of_a_batch_wake_the_engine_once(engine, tmp_path):
     )
     trainer.train()
     calls = engine.sleeper.calls
-    assert (calls["generate"] > 2, calls["wake_up"], calls["load_weights"]) == (
-        True,
-        4,
-        2 * len(list(trainer.model.parameters())),
-    )
+    assert (calls["generate"] > 2, calls["wake_up"], calls["load_weights"]) == (True, 4, 2)
 
 
 def test_more_prompt_tokens_than_the_engine_reads_in_a_step(tmp_path):
