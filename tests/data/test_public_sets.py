@@ -67,7 +67,7 @@ def test_a_wrong_or_missing_file_is_named_and_not_kept(mirror, tmp_path, fault, 
 
 
 def test_the_intents_recipe_reports_macro_f1_and_each_label(mirror, vlnorm, tiny):
-    small = ("--max_steps", 1, "--max_eval_questions", 7, "--responses_per_step", 8, "--output_dir", "run")
+    small = ("--max_steps", 1, "--max_eval_questions", 7, "--responses_per_step", 32, "--output_dir", "run")
     code, out, error = vlnorm(
         "train", "--config", "intents", "--model_name_or_path", tiny, "--chat_template", CHAT, *small
     )

@@ -233,7 +233,7 @@ def test_a_samplers_log_probs_travel_with_their_rows(tiny, tmp_path):
 
         # TRL's correction for vLLM, without vLLM.
         trainer.rollout_func, trainer.use_vllm, trainer._last_loaded_step = with_log_probs, True, 0
-        trainer.vllm_generation = SimpleNamespace(sleep=lambda: None)
+        trainer.vllm_generation = SimpleNamespace(sleep=lambda: None, sync_weights=lambda: None)
         return update_of(trainer)
 
     assert relative_error(update(VLNormGRPOTrainer), update(GRPOTrainer)) < TOLERANCE
