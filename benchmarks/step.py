@@ -10,6 +10,7 @@ from measurement import measure, ratio
 from workload import CAPS, RANDOM_MODELS, Workload
 
 from vlnorm_trl.runs.console import print_table
+from vlnorm_trl.trl_internals.vllm_patches import unpacked_vllm_weights
 
 Result = dict[str, float]
 
@@ -96,7 +97,11 @@ def main() -> None:
     os.environ |= {"TRL_EXPERIMENTAL_SILENCE": "1", "HF_HUB_DISABLE_TELEMETRY": "1"}
     base = Workload(options.model, options.groups, options.group_size, "long-tailed", 0.0, options.prompt_tokens)
     base = replace(base, precision=options.precision, lora=options.lora)
-    (with_vllm.compare if options.vllm else scale if options.scale else compare)(base, options)
+    if options.vllm:
+        with unpacked_vllm_weights():  # GRPOTrainer needs that too
+            with_vllm.compare(base, options)
+    else:
+        (scale if options.scale else compare)(base, options)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,6 @@ from vlnorm_trl.recipe.settings import recipe_values
 from vlnorm_trl.runs.console import print_table
 from vlnorm_trl.trl_internals.patching import shadowed
 from vlnorm_trl.trl_internals.versions import with_installed_names
-from vlnorm_trl.trl_internals.vllm_patches import unpacked_vllm_weights
 
 OPTIMIZER_STEPS, KEEP_RATE = 4, 0.8
 _FROM_THE_RECIPE = ("aggregation", "dynamic_sampling", "dynamic_sampling_max_rounds", "epsilon_high", "delta")
@@ -37,8 +36,7 @@ def share_one_engine(lengths: list[int]) -> None:
 
     def engine(**options: Any) -> Any:
         if not engines:
-            with unpacked_vllm_weights():  # GRPOTrainer needs this too
-                engines.append(start(**options))
+            engines.append(start(**options))
         own = copy.copy(engines[0])
 
         def generate(prompts: list[Any], sampling_params: Any, **kwargs: Any) -> Any:

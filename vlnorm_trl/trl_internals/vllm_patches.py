@@ -73,7 +73,7 @@ def _choose_methods_by_owner(cls: Any, plain_init: Any, plain_call: Any) -> None
 
 
 def unpacked_vllm_weights() -> AbstractContextManager[Any]:
-    """As it starts on a CPU with AVX-512, vLLM packs its matrices into copies that no weight sync can reach."""
+    """On a CPU with AVX-512, vLLM packs its matrices after each load of weights. The next weight sync then fails."""
     if torch.accelerator.is_available() or not is_vllm_available():
         return nullcontext()
     from vllm.model_executor.layers import utils

@@ -4,7 +4,7 @@ import hashlib
 import io
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from accelerate.utils.memory import clear_device_cache
@@ -114,7 +114,8 @@ class Engine:
 
     def _sync_weights(self, sync_weights: Callable[[], None]) -> None:
         reshard(self.generation.model)
-        sync_weights()
+        with vllm_patches.unpacked_vllm_weights() if self.is_colocated else nullcontext():
+            sync_weights()
 
     def shut_down(self) -> None:
         """vLLM takes its process groups down at exit, and fails if the trainer's has gone before."""
