@@ -34,5 +34,9 @@ def test_the_guide_leads_from_a_table_to_a_report(vlnorm, monkeypatch):
     assert (comparison["after"]["model"], comparison["sets"]["eval"]["avg"]["questions"]) == ("runs/tickets", 12)
     assert ([*comparison["groups"]], [*comparison["metrics"]]) == (["billing", "bug", "delivery"], ["eval_macro_f1"])
 
+    # Every prompt begins with the same examples, so a note on rows shows their own message.
+    out = vlnorm("eval", "--model", "runs/tickets", "--dataset_name", "tickets.csv", "--num_generations_eval", 1)[1]
+    assert re.search(r"trained on the same question \(line \d+: '\d+: (I was|The app|Where is)", out)
+
     responses = [[{"role": "assistant", "content": text}] for text in ("bug", " bug I think", "billing", "")]
     assert sys.modules["ticket_rewards"].first_word(responses, answer=["bug"] * 4) == [1, 1, 0, 0]

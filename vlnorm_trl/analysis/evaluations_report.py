@@ -167,7 +167,7 @@ def _form_or_reasoning(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[s
     if None not in (old["right_of_readable"], new["right_of_readable"]):
         found.append(
             f"Of those answers, {old['right_of_readable']:.0%} were right before, and {new['right_of_readable']:.0%} "
-            "after. If only the first share rose, the model has learned the format, and not the reasoning."
+            "after. If only the first share rose, the model has learned the format, and not the task."
         )
     return found
 

@@ -109,7 +109,7 @@ def note_overlap(test: TaskData, train: TaskData) -> None:
     kind = _kind(test, train)
     seen, keys = set(_identities(train, kind)), _identities(test, kind)
     repeats = [index for index, key in enumerate(keys) if key in seen]
-    test.note_rows(repeats, "kept, though the training set has the same question", keys.__getitem__)
+    test.note_rows(repeats, "kept, though the training set has the same question", test.question_text)
 
 
 def _identities(data: TaskData, kind: str) -> list[Hashable]:

@@ -9,6 +9,8 @@ from typing import Any
 
 import datasets
 
+from vlnorm_rewards.extraction import prompt_text
+
 from ..errors import InputError
 from . import fingerprints, golds, layouts, templates
 from .columns import IMAGE_COLUMNS, from_table, to_dataset
@@ -100,6 +102,13 @@ class TaskData:
 
     def prompts(self) -> list[Any]:
         return self.values("prompt") if self.has_prompts else [EMPTY_PROMPT] * len(self.places)
+
+    def question_text(self, index: int) -> str:
+        """What a reader knows a row by. It leaves out the system prompt and the examples, which all rows share."""
+        prompt = self.values("question")[index] if "question" in self.columns else self.prompts()[index]
+        if isinstance(prompt, list):
+            prompt = [message for message in prompt if message.get("role") == "user"][-1:]
+        return prompt_text(prompt)
 
     def values(self, column: str) -> list[Any]:
         return self.dataset.select_columns(column)[:][column]

@@ -22,7 +22,7 @@ from ..runs import run_folder
 from .model_card import CARD_FILE, public_card
 from .public_names import hub_model_id, public_recipe, without_local_paths
 
-# Checkpoints, and our locks and half-written files. The Trainer leaves out the same.
+# Checkpoints, our locks and half-written files, and the working folders of other tools.
 _LEFT_OUT_PATHS = ("checkpoint-*", "_*", ".git/*", ".cache/*", ".vllm_lora/*", "wandb/*")
 # These hold settings and paths in forms that cannot be cleaned, and no loader reads them.
 _LEFT_OUT_NAMES = ("training_args.bin", ".env", ".env.*", "*.env", "*.log", "*.out", "*.err", "*.tfevents.*")

@@ -124,7 +124,7 @@ class RecipeData:
             rows = sorted(held_out.rows_among(data, self._earlier.trained))
             if rows and not self._is_resumed:  # for a resumed run, the report compares with its training set
                 what = "kept, though the model has been trained on the same question"
-                data.note_rows(rows, what, data.prompts().__getitem__)
+                data.note_rows(rows, what, data.question_text)
             self.evaluation[name] = data
 
     @property
@@ -232,5 +232,5 @@ class RecipeData:
         rows = held_out.rows_among(test, trained)
         if len(rows) == len(test.places):
             raise held_out.nothing_left_to_hold_out(test)
-        test.note_rows(sorted(rows), "dropped, since a training set has the same question", test.prompts().__getitem__)
+        test.note_rows(sorted(rows), "dropped, since a training set has the same question", test.question_text)
         return held_out.without_rows(test, rows)

@@ -44,7 +44,7 @@ def hand_over_columns(
             needs[0][1].intersection(columns).difference(IMAGE_COLUMNS) if len(needs) == 1 else ()
         ):  # or rows differ by task
             empty = [row for row, cell in enumerate(data.values(column)) if isinstance(cell, str) and not cell]
-            data.note_rows(empty, f"kept, with an empty `{column}`, which the reward needs", data.prompts().__getitem__)
+            data.note_rows(empty, f"kept, with an empty `{column}`, which the reward needs", data.question_text)
         for function, needed in needs:
             if missing := sorted(needed - set(columns)):
                 message = _lacking(function, missing[0], data, columns)
