@@ -149,7 +149,8 @@ def _read_tree(
     width = input_ids.shape[1]
     nodes = numpy.stack([numpy.pad(path, (width - len(path), 0)) for path in tree.paths])  # padding is masked anyway
     owners, nodes_of_rows = to_device(owner, input_ids.device), to_device(nodes[owner], input_ids.device)
-    last_nodes = torch.tensor(nodes[:, -1])  # on the host, since the LM head may lie on another device
+    # A list, since Accelerate would move a tensor to the model's first device, and the last layer may lie on another.
+    last_nodes = nodes[:, -1].tolist()
     keyword = next(key for key in CACHE_KEYWORDS if key in fixed)
     of_tree = DynamicCache()  # without a sliding window, which would drop the first nodes
     with tree_inputs(tree, input_ids.device) as inputs:
