@@ -178,6 +178,7 @@ def test_wrong_speculation_stops_the_run_before_the_weights_move(tmp_path, monke
     speculation = "{enforce_eager: true, spec_method: ngram, spec_tokens: 4}"
     command = [sys.executable, "-m", "vlnorm_trl", "train", *RECIPE, "--vllm_engine_kwargs", speculation]
     command += ["--responses_per_step", "64", "--max_completion_length", "120", "--eval_strategy", "no"]
+    command += ["--skip_zero_gradient_rows", "false"]  # the few rows with a signal may not show it in one step
     ran = subprocess.run([*command, "--output_dir", "run"], cwd=tmp_path, capture_output=True, text=True, timeout=900)
     assert (ran.returncode, "the run stops before this step changes the weights" in ran.stderr) == (1, True), ran.stderr
     assert not list(tmp_path.glob("run/checkpoint-*"))
