@@ -16,6 +16,11 @@ from vlnorm_trl.cli import main
 folder = Path(sys.argv[1])
 if os.environ.get("ACCELERATE_USE_FSDP") == "true":
     allow_fsdp_on_cpus()
+if os.environ.get("ACCELERATE_USE_DEEPSPEED") == "true":
+    import deepspeed
+
+    # It would take minutes to compile this operator, which only DeepSpeed's inference on CPUs uses.
+    deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
 engine = SharedEngine(pytest.MonkeyPatch())
 common = {
     "per_device_train_batch_size": 2,
