@@ -187,7 +187,7 @@ def test_training_reports_long_prompts_bad_golds_and_leaks(vlnorm, small_run, tm
     assert code == 0
     assert "1 row dropped for a prompt of more than 30 tokens (line 4: 99)" in out
     assert "cannot read, so only the same text is accepted (line 3:" in out
-    assert "the training set has the same question (line 3: 'what  is a?')" in out
+    assert "the training set has the same question (line 3: 'what is a?')" in out
 
 
 def test_generated_splits_share_no_puzzle_in_any_order():

@@ -60,7 +60,7 @@ def evaluations_report(before: Evaluation, later: Sequence[Evaluation]) -> Repor
             f"Before: {before.model} ({before.folder}). After: {after.model} ({after.folder}).",
             *(in_words(names[key], change) for key, change in changes[overall].items()),
             f"Of those questions, {len(moved['better']):,} got better and {len(moved['worse']):,} got worse.",
-            *_form_or_reasoning(*shares[overall]),
+            *_format_or_task(*shares[overall]),
             *_cautions(before, after, pairs),
         ]
         rows = [(name, names[key], change) for name, of_set in changes.items() for key, change in of_set.items()]
@@ -157,7 +157,7 @@ def _numbers(changes: Mapping[str, Change], old: Mapping[str, Any], new: Mapping
     return scores | {key: {"before": old[key], "after": new[key]} for key in old}
 
 
-def _form_or_reasoning(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+def _format_or_task(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     if None in (old["readable"], new["readable"]):
         return []
     found = [

@@ -109,7 +109,8 @@ def note_overlap(test: TaskData, train: TaskData) -> None:
     kind = _kind(test, train)
     seen, keys = set(_identities(train, kind)), _identities(test, kind)
     repeats = [index for index, key in enumerate(keys) if key in seen]
-    test.note_rows(repeats, "kept, though the training set has the same question", test.question_text)
+    detail = test.question_text if kind == "prompt" else keys.__getitem__  # such as a puzzle's numbers
+    test.note_rows(repeats, "kept, though the training set has the same question", detail)
 
 
 def _identities(data: TaskData, kind: str) -> list[Hashable]:

@@ -104,7 +104,7 @@ class TaskData:
         return self.values("prompt") if self.has_prompts else [EMPTY_PROMPT] * len(self.places)
 
     def question_text(self, index: int) -> str:
-        """What a reader knows a row by. It leaves out the system prompt and the examples, which all rows share."""
+        """The row's question, or else its prompt. Of a chat, only the last user message, since rows share the rest."""
         prompt = self.values("question")[index] if "question" in self.columns else self.prompts()[index]
         if isinstance(prompt, list):
             prompt = [message for message in prompt if message.get("role") == "user"][-1:]
